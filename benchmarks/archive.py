@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pipeline.formats.config import config_text
+from pipeline.config.schema import config_text
 from pipeline.formats.segments import read_segments
 from pipeline.presets import preset
 from pipeline.simulate.population import Population

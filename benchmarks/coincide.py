@@ -17,8 +17,8 @@ from scipy import stats
 
 from pipeline.archive.replay import Replay
 from pipeline.formats.frames import Frame
-from pipeline.formats.search_setup import search_setup
 from pipeline.presets import preset
+from pipeline.search.configure import search_setup
 from pipeline.simulate.injection import Injection
 from pipeline.simulate.simulator import Simulator
 

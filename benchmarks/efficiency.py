@@ -12,9 +12,9 @@ from scipy.optimize import brentq
 
 from pipeline.archive.replay import Replay
 from pipeline.formats.frames import Frame
-from pipeline.formats.search_setup import search_setup
 from pipeline.physics.quadrupole import angle_between_axes, axis_from_angles
 from pipeline.presets import preset
+from pipeline.search.configure import search_setup
 from pipeline.simulate import Noise, Population, Simulator, as_built, uneven_noise
 
 DAY_S = 86400

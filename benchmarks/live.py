@@ -16,8 +16,8 @@ import zmq
 
 from pipeline.demo.local import Child, write_local_config
 from pipeline.formats.frames import FrameDecoder
-from pipeline.formats.search_setup import search_setup
-from pipeline.search.trigger import TriggerStage
+from pipeline.search.configure import search_setup
+from pipeline.search.trigger.stage import TriggerStage
 from pipeline.simulate import Population, Simulator
 
 FRAME_S = 1 / 64

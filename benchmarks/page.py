@@ -21,9 +21,9 @@ import psutil
 import zmq
 
 from pipeline.demo.local import write_local_config
+from pipeline.journal.database import new_journal_name, open_for_writing
 from pipeline.page.routes import SPANS_S
 from pipeline.physics.gpstime import NS, gps_ns_from_unix
-from pipeline.service.database import new_journal_name, open_for_writing
 
 PAGES, ROUNDS, TURN_S, STORED = 10, 8, 6.0, 200_000
 BURST_EVERY_S = 0.3137  # no simple multiple of a frame or of the pages' second

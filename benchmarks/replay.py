@@ -14,10 +14,10 @@ from pathlib import Path
 
 import numpy as np
 
-from pipeline.formats.config import config_text
+from pipeline.config.schema import config_text
 from pipeline.formats.recording import read_recording
-from pipeline.formats.search_setup import search_setup
 from pipeline.presets import preset
+from pipeline.search.configure import search_setup
 from pipeline.simulate import Population, Simulator
 
 TEMPLATES = 16

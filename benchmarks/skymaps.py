@@ -17,18 +17,18 @@ from msgspec.structs import replace
 from scipy import stats
 
 from pipeline.archive.replay import Replay
-from pipeline.formats.candidates import CandidateList
+from pipeline.coincidence.agreement import Tolerances
+from pipeline.coincidence.offline import coincide_files
 from pipeline.formats.frames import Frame
-from pipeline.formats.search_setup import search_setup
-from pipeline.network.agreement import Tolerances
-from pipeline.network.offline import coincide_files
-from pipeline.network.skymap import skymap_fits
+from pipeline.formats.lists import CandidateList
 from pipeline.physics.sky import sky_vector
 from pipeline.presets import preset
+from pipeline.search.configure import search_setup
 from pipeline.simulate.imperfections import as_built, uneven_noise
 from pipeline.simulate.noise import Noise
 from pipeline.simulate.population import Population
 from pipeline.simulate.simulator import Simulator
+from pipeline.skymap.fits import skymap_fits
 
 INJECTIONS = 450
 EVERY_S = 1.5

@@ -29,15 +29,14 @@ import structlog
 import zmq
 
 from pipeline.demo.local import Child, write_local_config
-from pipeline.formats.candidates import Record
-from pipeline.formats.segments import Segment, union
+from pipeline.events.records import Record
+from pipeline.events.segments import Segment, around, union, without
+from pipeline.journal.journal import Journal
 from pipeline.network.client import Client
 from pipeline.network.source import Source
 from pipeline.physics.gpstime import NS
-from pipeline.search.livetime import around, without
-from pipeline.service.journal import Journal
-from pipeline.service.sockets import Socket, bound
 from pipeline.simulate import Population, Simulator, Truth
+from pipeline.transport.sockets import Socket, bound
 
 FRAME_SAMPLES = 4096
 RESENT_FRAMES = 120

@@ -48,7 +48,7 @@ def holding_the_worker(flag):
     """Code for `patched`: at its first trigger the worker creates this file, and stands still until it is removed."""
     return f"""
 import pathlib, time
-from pipeline.search.localizer import Localizer
+from pipeline.search.localize.localizer import Localizer
 examine, flag = Localizer.__call__, pathlib.Path({str(flag)!r})
 def held(*arguments):
     flag.touch()

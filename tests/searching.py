@@ -4,9 +4,9 @@ import numpy as np
 
 from pipeline.archive.replay import Replay
 from pipeline.formats.frames import Frame
-from pipeline.formats.search_setup import search_setup
 from pipeline.physics.quadrupole import angle_between_axes, axis_from_angles
 from pipeline.presets import preset
+from pipeline.search.configure import search_setup
 from pipeline.simulate import Injection, Simulator
 from pipeline.simulate.simulator import DEFAULT_START_GPS_NS as START_NS
 

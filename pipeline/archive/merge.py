@@ -6,8 +6,9 @@ from itertools import pairwise
 
 from pipeline.archive.pieces import SHARED_NS, Event, Piece, Result
 from pipeline.archive.replay import RecentIds
-from pipeline.formats.candidates import CandidateList, Record
-from pipeline.search.background import Background
+from pipeline.events.records import Record
+from pipeline.formats.lists import CandidateList
+from pipeline.search.rank.background import Background
 from pipeline.search.setup import Setup
 
 

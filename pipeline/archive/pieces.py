@@ -11,13 +11,13 @@ import msgspec
 
 from pipeline.archive.replay import Replay
 from pipeline.archive.streams import Seam, Stream
+from pipeline.events.segments import Segment
 from pipeline.formats.frames import Frame, FrameError
-from pipeline.formats.search_setup import search_setup
-from pipeline.formats.segments import Segment
-from pipeline.search.background import Background, Significance
-from pipeline.search.dispatch import Trigger
-from pipeline.search.localizer import Localizer
+from pipeline.search.configure import search_setup
+from pipeline.search.localize.localizer import Localizer
+from pipeline.search.rank.background import Background, Significance
 from pipeline.search.setup import Setup
+from pipeline.search.trigger.dispatch import Trigger
 
 SHARED_NS = 500_000_000
 """On either side of a seam, events are reported by both pieces: their times for one event differ a little."""

@@ -6,14 +6,14 @@ from typing import Any
 
 import structlog
 
+from pipeline.events.segments import Segment, around, without
 from pipeline.formats.frames import Frame, FrameError
 from pipeline.formats.recording import DamageError
 from pipeline.logs import Throttled
-from pipeline.search.detector import MODEL_EVENTS
-from pipeline.search.livetime import Segment, around, without
-from pipeline.search.localizer import UNFIT_TRIGGER, Localizer
+from pipeline.search.localize.localizer import UNFIT_TRIGGER, Localizer
 from pipeline.search.setup import Setup
-from pipeline.search.trigger import Progress, TriggerStage
+from pipeline.search.trigger.generator import MODEL_EVENTS
+from pipeline.search.trigger.stage import Progress, TriggerStage
 
 _REMEMBERED_IDS = 20_000
 _LISTED_DAMAGE = 20

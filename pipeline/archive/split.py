@@ -19,12 +19,13 @@ import structlog
 from pipeline.archive.merge import merge
 from pipeline.archive.pieces import Piece, Result, plan_pieces, search_piece
 from pipeline.archive.streams import Stream, open_stream
+from pipeline.config.schema import Config
 from pipeline.errors import InputError, require
-from pipeline.formats.candidates import CandidateList, Record
-from pipeline.formats.config import Config
-from pipeline.formats.replacing import replacing
-from pipeline.formats.search_setup import search_setup
+from pipeline.events.records import Record
+from pipeline.files.replacing import replacing
+from pipeline.formats.lists import CandidateList
 from pipeline.logs import configure
+from pipeline.search.configure import search_setup
 
 _CONNECT_S = 10
 _LONGER_LEAD = 4

@@ -7,12 +7,12 @@ from itertools import accumulate, islice
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
+from pipeline.config.schema import Config
 from pipeline.errors import InputError
-from pipeline.formats.config import Config
+from pipeline.events.segments import Segment, union
 from pipeline.formats.frames import Frame, FrameDecoder, FrameError
 from pipeline.formats.joined import read_joined
 from pipeline.formats.recording import read_messages
-from pipeline.formats.segments import Segment, union
 from pipeline.formats.sources import file_format, index_traces
 from pipeline.formats.traces import Trace, read_traces
 from pipeline.physics.gpstime import NS

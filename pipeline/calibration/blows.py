@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from pipeline.errors import InputError
-from pipeline.formats.frames import MAX_GPS_NS
-from pipeline.formats.table import read_table
+from pipeline.files.table import read_table
 from pipeline.physics.arrays import Array
+from pipeline.physics.gpstime import MAX_GPS_NS
 from pipeline.physics.quadrupole import unit_vector
 
 MAX_BLOWS = 500

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from pipeline.calibration.blows import TIME_TOLERANCE_S, Blow
+from pipeline.config.schema import Config
 from pipeline.errors import InputError
-from pipeline.formats.config import Config
 from pipeline.formats.frames import Frame, FrameError
 from pipeline.physics.arrays import Array
 from pipeline.physics.gpstime import NS
-from pipeline.search.baseband import Baseband
-from pipeline.search.quality import FAULTS, find_faults
-from pipeline.search.timeline import Clock, Piece, Timeline
+from pipeline.search.condition.baseband import Baseband
+from pipeline.search.condition.quality import FAULTS, find_faults
+from pipeline.search.condition.timeline import Clock, Piece, Timeline
 
 WINDOW = 256
 """Baseband samples of each blow's response that are fitted, and that must be clean before it too."""

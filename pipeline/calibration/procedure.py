@@ -17,11 +17,11 @@ from pipeline.calibration.locate import Location, locate
 from pipeline.calibration.parameters import Antenna, Parameters
 from pipeline.calibration.spectra import Spectra, Transient, find_transients, learn_noise, take_spectra
 from pipeline.calibration.start import match, match_levels, match_roughly
+from pipeline.config.schema import Config
 from pipeline.errors import InputError
-from pipeline.formats.config import Config
 from pipeline.formats.frames import Frame, FrameError
 from pipeline.physics.arrays import Array
-from pipeline.search.baseband import Baseband
+from pipeline.search.condition.baseband import Baseband
 
 FOLDS = 6
 

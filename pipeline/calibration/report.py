@@ -7,7 +7,7 @@ import numpy as np
 
 from pipeline.calibration.locate import Location
 from pipeline.calibration.procedure import FOLDS, Calibration
-from pipeline.formats.config import config_text
+from pipeline.config.schema import config_text
 from pipeline.physics.antenna import Transducer
 from pipeline.physics.gpstime import utc_text
 

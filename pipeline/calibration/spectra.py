@@ -15,8 +15,8 @@ from pipeline.calibration.blows import TIME_TOLERANCE_S
 from pipeline.calibration.excerpts import WINDOW, Excerpt
 from pipeline.errors import InputError
 from pipeline.physics.arrays import Array
-from pipeline.search.baseband import Baseband
-from pipeline.search.whitening import Chunk, SingularNoiseError, Whitening, fit_whitening
+from pipeline.search.condition.baseband import Baseband
+from pipeline.search.filters.whitening import Chunk, SingularNoiseError, Whitening, fit_whitening
 
 MIN_SNR = 20.0
 

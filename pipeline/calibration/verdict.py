@@ -10,8 +10,8 @@ from pipeline.calibration.blows import Blow
 from pipeline.calibration.fit import Evaluation, Problem, whitened_response
 from pipeline.calibration.locate import Location
 from pipeline.calibration.spectra import MIN_SNR
+from pipeline.config.schema import Config
 from pipeline.errors import InputError
-from pipeline.formats.config import Config
 from pipeline.physics.arrays import Array
 from pipeline.physics.quadrupole import angle_between_axes, harmonics, unit_vector
 

@@ -26,8 +26,8 @@ def command(config: Path, recording: tuple[Path, ...], blows: Path, out: Path) -
     from pipeline.calibration.blows import read_blows
     from pipeline.calibration.procedure import calibrate
     from pipeline.calibration.report import calibrated_text, report_lines
-    from pipeline.formats.config import load_config
-    from pipeline.formats.replacing import refuse_overwriting, replacing
+    from pipeline.config.schema import load_config
+    from pipeline.files.replacing import refuse_overwriting, replacing
     from pipeline.formats.sources import read_sources
 
     picture = out.with_name(f"{out.stem}.calibration.png")

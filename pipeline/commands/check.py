@@ -11,7 +11,7 @@ import click
 from pipeline.errors import InputError
 
 if TYPE_CHECKING:
-    from pipeline.formats.config import Config
+    from pipeline.config.schema import Config
 
 _T = TypeVar("_T")
 _EXPORTED_FREQUENCIES = 1501
@@ -27,7 +27,7 @@ _EXPORTED_FREQUENCIES = 1501
 )
 def command(path: Path, export_response: Path | None) -> None:
     """Check a configuration, with its response table and keys, and summarize it."""
-    from pipeline.formats.config import load_config
+    from pipeline.config.schema import load_config
 
     config = load_config(path)
     try:
@@ -86,7 +86,7 @@ def _response(config: Config) -> Iterator[tuple[str, str]]:
 
 
 def _access(config: Config) -> Iterator[tuple[str, str]]:
-    from pipeline.formats import keys
+    from pipeline.transport import keys
 
     security, output = config.security, config.output
     incoming = outgoing = "unencrypted"
@@ -112,7 +112,7 @@ def _access(config: Config) -> Iterator[tuple[str, str]]:
 def _export(path: Path, config: Config, table: Path) -> None:
     import numpy as np
 
-    from pipeline.formats.replacing import refuse_overwriting
+    from pipeline.files.replacing import refuse_overwriting
     from pipeline.formats.response_table import write_response_table
     from pipeline.physics.antenna import Mechanics
 

@@ -35,9 +35,9 @@ def command(
     running services, followed until the command is stopped: configurations (.toml), or
     ENDPOINT,RECOVERY_ENDPOINT[,SERVER.key]. Errors are standard deviations.
     """
+    from pipeline.coincidence.agreement import Tolerances
+    from pipeline.coincidence.finding import MAX_SITES
     from pipeline.logs import configure
-    from pipeline.network.agreement import Tolerances
-    from pipeline.network.coincidence import MAX_SITES
     from pipeline.network.source import is_service, parse_source
 
     configure()
@@ -48,7 +48,7 @@ def command(
     tolerances = Tolerances(axis_error_deg, clock_error_s, gain_error)
     services = [source for source in sources if is_service(source)]
     if not services:
-        from pipeline.network.offline import coincide_files
+        from pipeline.coincidence.offline import coincide_files
 
         written = coincide_files([Path(source) for source in sources], out, slides, tolerances, table_error_s)
         click.echo(f"{out}: {written.count} coincidences in {written.live_ns / 1e9:.1f} s of common live time")
@@ -56,9 +56,9 @@ def command(
     if len(services) < len(sources):
         raise InputError(f"{services[0]}: is a service, and cannot be mixed with files; `export` saves it as a list")
 
-    from pipeline.network.history import History
+    from pipeline.coincidence.history import History
     from pipeline.network.lines import coincidence_line
-    from pipeline.network.live import coincide_live
+    from pipeline.network.live_coincidence import coincide_live
 
     followed = [parse_source(service, key) for service in services]
     if len({source.endpoint for source in followed}) < len(followed):

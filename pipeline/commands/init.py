@@ -21,7 +21,7 @@ def command(path: Path, name: str, force: bool) -> None:
     schenberg  approximately the Mario Schenberg antenna: two-mode transducers
     minigrail  approximately MiniGRAIL
     """
-    from pipeline.formats.replacing import replacing
+    from pipeline.files.replacing import replacing
     from pipeline.presets.commented import commented_preset
 
     text = commented_preset(name.lower())

@@ -10,7 +10,7 @@ def command(name: Path) -> None:
 
     Writes NAME.key, to give to the other side, and NAME.key_secret, which only its owner can read.
     """
-    from pipeline.formats.keys import create_pair
+    from pipeline.transport.keys import create_pair
 
     public, secret = create_pair(name)
     click.echo(f"public key: {public}\nsecret key: {secret}")

@@ -34,7 +34,7 @@ def command(
     SOURCE is the service's configuration, or ENDPOINT,RECOVERY_ENDPOINT[,SERVER.key], such as
     tcp://127.0.0.1:5560,tcp://127.0.0.1:5561.
     """
-    from pipeline.formats.candidates import json_line
+    from pipeline.formats.lists import json_line
     from pipeline.logs import configure
     from pipeline.network.client import Client
     from pipeline.network.lines import candidate_line, status_line

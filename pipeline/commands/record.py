@@ -21,7 +21,7 @@ def command(config_path: Path, out: Path, seconds: float | None) -> None:
     ending = endings()
 
     from pipeline import logs
-    from pipeline.formats.config import load_config
+    from pipeline.config.schema import load_config
     from pipeline.service.recorder import record
 
     if seconds is not None and math.isnan(seconds):

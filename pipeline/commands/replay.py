@@ -38,12 +38,12 @@ def command(
 
     from pipeline import logs
     from pipeline.archive.replay import Replay
-    from pipeline.formats.candidates import CandidateList, json_line
-    from pipeline.formats.config import load_config
-    from pipeline.formats.replacing import refuse_overwriting, replacing
-    from pipeline.formats.search_setup import search_setup
+    from pipeline.config.schema import load_config
+    from pipeline.files.replacing import refuse_overwriting, replacing
+    from pipeline.formats.lists import CandidateList, json_line
     from pipeline.formats.segments import companions
     from pipeline.formats.sources import read_sources
+    from pipeline.search.configure import search_setup
 
     if workers and scheduler:
         raise InputError("--workers: a cluster at --scheduler has its own; give one or the other")

@@ -18,8 +18,8 @@ def command(events: Path, out: Path | None, config_path: Path | None, most: int,
 
     The live time and the sensitivity come from X.segments and X.summary, which `replay` writes beside the list.
     """
-    from pipeline.formats.config import load_config
-    from pipeline.formats.replacing import refuse_overwriting, replacing
+    from pipeline.config.schema import load_config
+    from pipeline.files.replacing import refuse_overwriting, replacing
     from pipeline.formats.segments import companions
     from pipeline.page.document import document
     from pipeline.page.report import gather

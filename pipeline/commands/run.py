@@ -18,7 +18,7 @@ def command(config_path: Path) -> int:
     import structlog
 
     from pipeline import logs
-    from pipeline.formats.config import load_config
+    from pipeline.config.schema import load_config
     from pipeline.service.service import Service
     from pipeline.service.watchdog import notifying
 

@@ -16,9 +16,9 @@ def command(events: Path, event_id: str | None, out: Path) -> None:
     """
     import gzip
 
-    from pipeline.formats.candidates import read_records
-    from pipeline.formats.replacing import refuse_overwriting, replacing
-    from pipeline.network.skymap import skymap_fits
+    from pipeline.files.replacing import refuse_overwriting, replacing
+    from pipeline.formats.lists import read_records
+    from pipeline.skymap.fits import skymap_fits
 
     refuse_overwriting([out], [events])
     chosen, best = None, (float("inf"), 0.0)

@@ -13,9 +13,9 @@ import click
 from pipeline.errors import InputError
 
 if TYPE_CHECKING:
-    from pipeline.formats.solutions import Row
     from pipeline.physics.arrays import Array
     from pipeline.physics.likelihood import Source
+    from pipeline.solving.solutions import Row
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _STATES = ("psi2", "psi3", "psi4", "phi22")
@@ -72,9 +72,9 @@ def command(
     TABLE has the columns g1 to g5, and optionally g0 and imaginary parts g1_im and so on. Without the noise, each
     row gets the paper's eigenvector solution. With it, each gets the best likelihood and an error region.
     """
-    from pipeline.formats.amplitude_table import read_amplitudes, read_covariance
-    from pipeline.formats.replacing import refuse_overwriting, replacing
-    from pipeline.formats.sheets import csv_bytes
+    from pipeline.files.replacing import refuse_overwriting, replacing
+    from pipeline.files.sheets import csv_bytes
+    from pipeline.solving.amplitude_table import read_amplitudes, read_covariance
 
     general = polarization is not None or direction is not None
     if sigma and covariance:
@@ -122,7 +122,7 @@ def _apart(name: str, row: Row) -> str:
 
 def _rows(events: Array, source: Source, noise: dict[str, Any]) -> Iterator[tuple[int, Row]]:
     from pipeline import classify, solve, solve_burst
-    from pipeline.formats.solutions import eigenvector_rows, likelihood_row, with_class
+    from pipeline.solving.solutions import eigenvector_rows, likelihood_row, with_class
 
     if not noise:
         yield from enumerate(eigenvector_rows(solve(events, source), source))
@@ -140,8 +140,8 @@ def _any_theory(
     import numpy as np
 
     from pipeline import NewmanPenrose, classify, newman_penrose, solve_known_polarization
-    from pipeline.formats.solutions import known_polarization_rows, newman_penrose_row
     from pipeline.physics.quadrupole import axis_from_angles
+    from pipeline.solving.solutions import known_polarization_rows, newman_penrose_row
 
     if angles_deg and not np.isfinite(angles_deg).all():
         raise InputError(f"--direction: expected two finite angles, got {angles_deg}")

@@ -18,7 +18,7 @@ def command(out: Path, plots: bool, minima: int, trials: int, snrs: int, seed: i
     """Rerun the paper's experiments and draw them. Exits 1 if one disagrees with theory."""
     import numpy as np
 
-    from pipeline.formats.replacing import replacing
+    from pipeline.files.replacing import replacing
     from pipeline.validation.experiments import compare_minima, direction_error, polarization_variance
     from pipeline.validation.findings import judge
 

@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from pipeline.formats.config import Config, config_text
+from pipeline.config.schema import Config, config_text
 from pipeline.presets import preset
 
 _STOPPING_S = 4

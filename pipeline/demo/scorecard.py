@@ -6,7 +6,7 @@ import click
 import numpy as np
 
 from pipeline.demo.station import Heard
-from pipeline.formats.candidates import Record
+from pipeline.events.records import Record
 from pipeline.physics.arrays import Array
 from pipeline.physics.quadrupole import angles_of, axis_from_angles
 from pipeline.physics.sky import ra_dec_deg, sky_vector

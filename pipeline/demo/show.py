@@ -16,7 +16,7 @@ from pipeline.demo.local import Child, free_ports
 from pipeline.demo.programme import EVERY_S, programme
 from pipeline.demo.scorecard import Scorecard
 from pipeline.demo.station import Station
-from pipeline.formats.candidates import Record
+from pipeline.events.records import Record
 from pipeline.physics.gpstime import NS, gps_ns_from_unix
 from pipeline.simulate.broadcast import wall_s
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from pipeline.demo.local import Child, write_local_config
-from pipeline.formats.candidates import Record
+from pipeline.events.records import Record
 from pipeline.network.client import Client
 from pipeline.network.source import Source
 from pipeline.physics.gpstime import NS, gps_ns_from_unix

@@ -1,1 +1,1 @@
-"""What is read and written: configuration, frames, candidates, recordings, tables and sky maps."""
+"""Data and results in files: frames, recordings, other programs' files, lists and tables."""

@@ -11,10 +11,11 @@ import msgspec
 import numpy as np
 
 from pipeline.errors import require
-from pipeline.formats.candidates import Record
-from pipeline.formats.frames import MAX_GPS_NS
-from pipeline.formats.segments import Segment, seconds_text
-from pipeline.formats.sheets import as_text
+from pipeline.events.records import Record
+from pipeline.events.segments import Segment
+from pipeline.files.sheets import as_text
+from pipeline.formats.segments import seconds_text
+from pipeline.physics.gpstime import MAX_GPS_NS
 
 _BATCH = 4096
 _Whole = Annotated[int, msgspec.Meta(ge=0, le=MAX_GPS_NS)]

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple, TypeVar
 import msgpack
 import numpy as np
 
-from pipeline.formats.config import Config
+from pipeline.config.schema import Config
 from pipeline.physics.arrays import Array
+from pipeline.physics.gpstime import MAX_GPS_NS
 
 MAX_FRAME_BYTES = 16 << 20
 MAX_ITEMS = 4096
 """In any one list or map, and so the most rows that a frame can have."""
 MAX_CONTAINERS = 64
 """Lists and maps in one message, nested or side by side."""
-MAX_GPS_NS = 4 * 10**18  # the year 2106; sums of two times still fit 64 bits
 REFUSALS = ("too_large", "malformed", "version", "other_antenna", "rate", "channels", "payload")
 
 _DTYPES = {order + kind: np.dtype(order + kind) for order in "<>" for kind in ("f4", "f8", "i2", "i4")}

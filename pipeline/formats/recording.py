@@ -7,7 +7,7 @@ from typing import BinaryIO
 
 import msgpack
 
-from pipeline.formats.config import Config
+from pipeline.config.schema import Config
 from pipeline.formats.frames import MAX_FRAME_BYTES, BoundedUnpacker, Frame, FrameDecoder, FrameError
 
 _READ_BYTES = 1 << 20

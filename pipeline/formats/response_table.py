@@ -11,10 +11,10 @@ from pathlib import Path
 
 import numpy as np
 
+from pipeline.config.schema import Config
 from pipeline.errors import InputError
-from pipeline.formats.config import Config
-from pipeline.formats.replacing import replacing
-from pipeline.formats.table import MAX_TABLE_BYTES, read_table
+from pipeline.files.replacing import replacing
+from pipeline.files.table import MAX_TABLE_BYTES, read_table
 from pipeline.physics.arrays import Array
 
 MIN_INTERVALS = 16

@@ -1,15 +1,12 @@
-"""Live time: stretches of GPS time in integer nanoseconds, and the `.segments` files that hold them."""
+"""The `.segments` files that hold live time, and GPS seconds as text."""
 
 import re
-from collections.abc import Iterable
 from decimal import Decimal, InvalidOperation
 from pathlib import Path
-from typing import TypeAlias
 
 from pipeline.errors import InputError
-from pipeline.formats.text import read_text
-
-Segment: TypeAlias = tuple[int, int]
+from pipeline.events.segments import Segment, union
+from pipeline.files.text import read_text
 
 MAX_SEGMENTS_BYTES = 256 << 20
 MAX_GPS_S = 4 * 10**9
@@ -30,17 +27,6 @@ def parse_seconds(text: str) -> int:
     if not (seconds.is_finite() and 0 <= seconds <= MAX_GPS_S):
         raise InputError(f"expected GPS seconds from 0 to {MAX_GPS_S}, got {text!r:.40}")
     return round(seconds.scaleb(9))
-
-
-def union(segments: Iterable[Segment]) -> list[Segment]:
-    """The same time as sorted segments that neither touch nor overlap."""
-    merged: list[Segment] = []
-    for start, end in sorted(segments):
-        if merged and start <= merged[-1][1]:
-            merged[-1] = (merged[-1][0], max(end, merged[-1][1]))
-        elif end > start:
-            merged.append((start, end))
-    return merged
 
 
 def segments_path(list_path: Path) -> Path:

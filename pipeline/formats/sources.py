@@ -5,7 +5,7 @@ from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
-from pipeline.formats.config import Config
+from pipeline.config.schema import Config
 from pipeline.formats.frames import Frame, FrameDecoder, FrameError
 from pipeline.formats.joined import read_joined
 from pipeline.formats.recording import read_recording

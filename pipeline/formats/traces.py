@@ -11,12 +11,13 @@ from typing import Protocol
 
 import numpy as np
 
+from pipeline.config.schema import Config
 from pipeline.errors import InputError
-from pipeline.formats.config import Config
-from pipeline.formats.frames import MAX_GPS_NS, Frame, FrameError
+from pipeline.formats.frames import Frame, FrameError
 from pipeline.formats.recording import DamageError
 from pipeline.formats.segments import seconds_text
 from pipeline.physics.arrays import Array
+from pipeline.physics.gpstime import MAX_GPS_NS
 
 BLOCK_SAMPLES = 1 << 15
 MAX_SKEW_NS = 1000

@@ -1,1 +1,1 @@
-"""The consumer's side: client, coincidences and alerts."""
+"""The consumer's side of a running service: the client, export and alerts."""

@@ -13,12 +13,12 @@ import msgspec
 import structlog
 
 from pipeline.errors import InputError
-from pipeline.formats.candidates import Record, decode_line, read_lines
-from pipeline.formats.frames import MAX_GPS_NS
+from pipeline.events.records import Record
+from pipeline.formats.lists import decode_line, read_lines
 from pipeline.network.client import Client
 from pipeline.network.cursor import Cursor, Place
-from pipeline.network.skymap import antennas_of, is_test, skymap_fits
-from pipeline.physics.gpstime import gps_ns_from_unix, utc_text
+from pipeline.physics.gpstime import MAX_GPS_NS, gps_ns_from_unix, utc_text
+from pipeline.skymap.fits import antennas_of, is_test, skymap_fits
 
 SIGNIFICANT_HZ = 1 / (365.25 * 86400)
 """One a year, as the interferometers ask of their burst searches."""

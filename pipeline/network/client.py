@@ -16,7 +16,7 @@ import msgspec
 import structlog
 import zmq
 
-from pipeline.formats.candidates import Record
+from pipeline.events.records import Record
 from pipeline.network.cursor import Cursor, Place
 from pipeline.network.recovery import Page, Recovery
 from pipeline.network.source import Source

@@ -6,8 +6,8 @@ from typing import Annotated
 import msgspec
 
 from pipeline.errors import InputError
-from pipeline.formats.replacing import replacing
-from pipeline.formats.text import read_text
+from pipeline.files.replacing import replacing
+from pipeline.files.text import read_text
 
 _REMEMBERED = 16
 

@@ -10,10 +10,12 @@ import msgspec
 import structlog
 
 from pipeline.errors import InputError
-from pipeline.formats.candidates import CandidateList, Record, read_records
+from pipeline.events.records import Record
+from pipeline.events.segments import Segment, union
+from pipeline.files.replacing import refuse_overwriting, replacing
 from pipeline.formats.event_tables import flat_row, row_type, write_csv, write_hdf5, write_segments_csv
-from pipeline.formats.replacing import refuse_overwriting, replacing
-from pipeline.formats.segments import Segment, read_segments, segments_path, union
+from pipeline.formats.lists import CandidateList, read_records
+from pipeline.formats.segments import read_segments, segments_path
 from pipeline.network.recovery import Recovery
 from pipeline.network.source import Source
 

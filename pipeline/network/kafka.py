@@ -10,10 +10,10 @@ from typing import Any
 import msgspec
 import structlog
 
+from pipeline.config.addresses import split_address
 from pipeline.errors import InputError, require
-from pipeline.formats.addresses import split_address
-from pipeline.formats.candidates import Record
-from pipeline.formats.text import read_text
+from pipeline.events.records import Record
+from pipeline.files.text import read_text
 from pipeline.logs import Throttled
 
 # Not the user's to change: delivery rests on these. A timeout of zero means never giving up.

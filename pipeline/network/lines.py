@@ -1,6 +1,6 @@
 """Candidates, coincidences and status messages as lines for people to read."""
 
-from pipeline.formats.candidates import Record
+from pipeline.events.records import Record
 
 _YEAR_S = 365.25 * 86400
 

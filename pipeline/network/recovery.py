@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 import msgspec
 import zmq
 
-from pipeline.formats.segments import Segment
+from pipeline.events.segments import Segment
 from pipeline.network.source import Source
 
 CONNECT_MS = 500

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import zmq
 
+from pipeline.config.addresses import endpoint_is_local, split_address
 from pipeline.errors import InputError
-from pipeline.formats.addresses import endpoint_is_local, split_address
-from pipeline.formats.keys import load_pair, load_public
-from pipeline.service.sockets import new_socket
+from pipeline.transport.keys import load_pair, load_public
+from pipeline.transport.sockets import new_socket
 
 MAX_MESSAGE_BYTES = 16 << 20
 _EVERY_INTERFACE = {"*": "127.0.0.1", "0.0.0.0": "127.0.0.1", "::": "[::1]"}
@@ -62,7 +62,7 @@ def parse_source(text: str, key: Path | None = None) -> Source:
         return Source(endpoint, recovery or None, load_public(Path(server)) if server else None, key_pair)
     if not Path(text).exists():
         raise InputError(f"{text}: no such file; expected a configuration, or tcp://HOST:PORT,tcp://HOST:RECOVERY_PORT")
-    from pipeline.formats.config import load_config
+    from pipeline.config.schema import load_config
 
     config = load_config(Path(text))
     secret = config.security.secret_key if config.security.allowed_clients else None

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pipeline.formats.config import Config
+from pipeline.config.schema import Config
 
 
 def channel(name: str, health: str, noise_floor: float | None) -> dict[str, Any]:

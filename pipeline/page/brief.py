@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 import msgspec
 
-from pipeline.formats.frames import MAX_GPS_NS
+from pipeline.physics.gpstime import MAX_GPS_NS
 
 Kind = Literal["wave", "impulse", "glitch"]
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import msgspec
 
+from pipeline.journal.journal import Journal
 from pipeline.page.brief import Brief
 from pipeline.page.window import give_way
-from pipeline.service.journal import Journal
 
 _BLOCK = 128
 _BLOCKS_A_PAGE = 64  # the journal has no index by kind, so a search for a rare one stops here and says where it did

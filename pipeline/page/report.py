@@ -10,17 +10,17 @@ from typing import Annotated, Any, get_args
 
 import msgspec
 
+from pipeline.config.schema import Config
 from pipeline.errors import InputError
-from pipeline.formats.candidates import MAX_LINE_BYTES, decode_line, read_lines
-from pipeline.formats.config import Config
-from pipeline.formats.frames import MAX_GPS_NS
-from pipeline.formats.segments import Segment, companions, read_segments
-from pipeline.formats.text import read_text
+from pipeline.events.segments import Segment
+from pipeline.files.text import read_text
+from pipeline.formats.lists import MAX_LINE_BYTES, decode_line, read_lines
+from pipeline.formats.segments import companions, read_segments
 from pipeline.page.antenna import channel, layout
 from pipeline.page.bins import Bins, Peak
 from pipeline.page.brief import Brief, Kind
 from pipeline.page.skymaps import missing_extra
-from pipeline.physics.gpstime import NS, utc_text
+from pipeline.physics.gpstime import MAX_GPS_NS, NS, utc_text
 
 _KINDS: tuple[str, ...] = get_args(Kind)
 _GpsNs = Annotated[int, msgspec.Meta(ge=0, le=MAX_GPS_NS)]
@@ -162,7 +162,7 @@ def _skymaps(path: Path, found: _Candidates, count: int) -> dict[int, str]:
     waves = sorted((kept for kept in found.kept if kept[0].kind == "wave"), key=lambda kept: -kept[0].snr)[:count]
     if not waves:
         return {}
-    from pipeline.network.skymap import skymap_fits
+    from pipeline.skymap.fits import skymap_fits
 
     maps = {}
     for brief, line in waves:

@@ -6,19 +6,18 @@ import threading
 import time
 from collections.abc import Callable, Mapping
 from functools import lru_cache, partial
-from typing import get_args
+from typing import Any, Protocol, get_args
 
 import msgpack
 
 from pipeline.errors import InputError
+from pipeline.journal.journal import Journal
 from pipeline.page.brief import Kind
 from pipeline.page.document import document, security_policy, version
 from pipeline.page.listing import Listing
-from pipeline.page.live import Live
 from pipeline.page.skymaps import missing_extra, skymap_of
-from pipeline.page.window import Window
-from pipeline.service.http import Reply, Route, json_reply
-from pipeline.service.journal import Journal
+from pipeline.page.window import Moment, Window
+from pipeline.transport.http import Reply, Route, json_reply
 
 _FRESH_S = {600: 1.0, 3600: 2.0, 86400: 4.0}  # how long the timeline of each span is reused
 SPANS_S = tuple(_FRESH_S)
@@ -28,6 +27,16 @@ _JOURNAL_WAIT_S = 2.0
 _SKYMAP_QUEUE = 10
 
 Query = Mapping[str, str]
+
+
+class Live(Protocol):
+    """What the page needs to know of the running service."""
+
+    def status(self) -> dict[str, Any]: ...
+
+    def sensitivity(self) -> dict[str, list[float]]: ...
+
+    def moment(self) -> Moment: ...
 
 
 class _Recent:

@@ -33,7 +33,7 @@ def skymap_of(message: bytes) -> bytes:
 
 
 def _child() -> None:
-    from pipeline.network.skymap import skymap_fits
+    from pipeline.skymap.fits import skymap_fits
 
     try:
         sys.stdout.buffer.write(skymap_fits(msgpack.unpackb(sys.stdin.buffer.read())))

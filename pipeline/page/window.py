@@ -9,9 +9,9 @@ from collections.abc import Iterator
 from copy import copy
 from typing import Any, NamedTuple
 
+from pipeline.journal.journal import Journal
 from pipeline.page.bins import BINS, Bins, Peak
 from pipeline.physics.gpstime import NS
-from pipeline.service.journal import Journal
 
 _ROWS = 400
 _QUERIES = 40

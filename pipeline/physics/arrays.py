@@ -1,11 +1,14 @@
-"""Names for the array types used throughout. Shapes are given in docstrings."""
+"""Names for the array types used throughout. Shapes and units are given in docstrings."""
 
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-Array: TypeAlias = NDArray[Any]
-"""Real or complex, in single or double precision, as the docstring says."""
+Reals: TypeAlias = NDArray[np.floating[Any]]
+Complexes: TypeAlias = NDArray[np.complexfloating[Any, Any]]
+Integers: TypeAlias = NDArray[np.integer[Any]]
+Mask: TypeAlias = NDArray[np.bool_]
 
-Floats: TypeAlias = NDArray[np.float64]
+Array: TypeAlias = NDArray[Any]
+"""For values that may be of several kinds, such as samples in the sender's own type."""

@@ -7,6 +7,7 @@ from functools import cache
 import erfa
 
 NS = 10**9
+MAX_GPS_NS = 4 * 10**18  # the year 2106; sums of two times still fit 64 bits
 EPOCH = datetime(1980, 1, 6, tzinfo=UTC)
 TAI_MINUS_GPS_S = 19
 

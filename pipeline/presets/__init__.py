@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Any
 
+from pipeline.config.schema import Config, parse_config
 from pipeline.errors import InputError
-from pipeline.formats.config import Config, parse_config
 from pipeline.physics.antenna import TIGA_POSITIONS_DEG
 
 PRESETS = {

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
+from pipeline.config.search import Auxiliary, SearchSettings
 from pipeline.physics.sky import Site
-from pipeline.search.bank import Bank
-from pipeline.search.baseband import Baseband
-from pipeline.search.response import Response
-from pipeline.search.settings import Auxiliary, SearchSettings
+from pipeline.search.condition.baseband import Baseband
+from pipeline.search.filters.bank import Bank
+from pipeline.search.filters.response import Response
 
 _TRIGGER_SHARE = 0.8  # the bank's coarse templates keep about this much of a signal's squared SNR
 _HIGHEST_TRIGGER = 39.0  # noise crosses this every few seconds, which keeps the background measured

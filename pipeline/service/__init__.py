@@ -1,1 +1,1 @@
-"""The running service: subscriber, worker, journal, publisher, metrics and page."""
+"""The running service: its threads, the queue between them, its metrics and its health."""

@@ -4,9 +4,8 @@ import threading
 from collections import deque
 from typing import NamedTuple
 
-from pipeline.formats.segments import union
-from pipeline.search.dispatch import Trigger
-from pipeline.search.livetime import Segment, around, without
+from pipeline.events.segments import Segment, around, union, without
+from pipeline.search.trigger.dispatch import Trigger
 
 CAPACITY = 128
 _MOST_HOLES = 1000

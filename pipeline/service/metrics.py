@@ -4,13 +4,13 @@ from collections.abc import Iterable, Sequence
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector, disable_created_metrics
 
+from pipeline.events.kinds import KINDS
+from pipeline.events.status import STATES
 from pipeline.formats.frames import REFUSALS
-from pipeline.search.candidate import KINDS
-from pipeline.search.detector import MODEL_EVENTS
-from pipeline.search.quality import FAULTS
-from pipeline.search.timeline import BREAKS, OUTCOMES
-from pipeline.search.trigger import STATES
-from pipeline.service.subscriber import RECONNECTIONS
+from pipeline.search.condition.quality import FAULTS
+from pipeline.search.condition.timeline import BREAKS, OUTCOMES
+from pipeline.search.trigger.generator import MODEL_EVENTS
+from pipeline.transport.subscriber import RECONNECTIONS
 
 _LATENCY_S = (0.02, 0.04, 0.05, 0.06, 0.07, 0.08, 0.09, 0.1, 0.125, 0.15, 0.2, 0.3, 0.5, 1, 2.5, 10)
 _COMPUTING_S = (1e-4, 2.5e-4, 5e-4, 0.001, 0.002, 0.003, 0.004, 0.005, 0.0075, 0.01, 0.015, 0.025, 0.05, 0.1, 1)

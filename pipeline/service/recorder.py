@@ -10,11 +10,11 @@ from typing import BinaryIO
 import structlog
 import zmq
 
+from pipeline.config.schema import Config
 from pipeline.errors import InputError
-from pipeline.formats.config import Config
 from pipeline.formats.frames import FrameDecoder, FrameError
 from pipeline.logs import Throttled
-from pipeline.service.subscriber import Subscriber
+from pipeline.transport.subscriber import Subscriber
 
 _NO_FRAME_OF_OURS = ("other_antenna", "too_large", "malformed")
 

@@ -8,9 +8,9 @@ import msgspec
 import zmq
 
 from pipeline.formats.frames import BoundedUnpacker, FrameError
-from pipeline.service.journal import Journal
+from pipeline.journal.journal import Journal
 from pipeline.service.metrics import Metrics
-from pipeline.service.sockets import Socket
+from pipeline.transport.sockets import Socket
 
 MAX_REQUEST_BYTES = 4096
 PAGE_CANDIDATES, PAGE_SEGMENTS = 100, 1000

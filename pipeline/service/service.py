@@ -13,20 +13,20 @@ import structlog
 import zmq
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
-from pipeline.formats.config import Config
-from pipeline.formats.search_setup import search_setup
-from pipeline.page.live import Live
+from pipeline.config.schema import Config
+from pipeline.journal.journal import Journal
+from pipeline.journal.warm_state import WarmState
 from pipeline.page.routes import Page
+from pipeline.search.configure import search_setup
 from pipeline.service.backlog import Backlog
 from pipeline.service.heap import keep_large_arrays_apart
-from pipeline.service.http import HttpServer, Reply, Route, json_reply
-from pipeline.service.journal import Journal
+from pipeline.service.live_view import LiveView
 from pipeline.service.metrics import Metrics
 from pipeline.service.recovery import Recovery
-from pipeline.service.sockets import Context, authenticating, bound, server_keys
 from pipeline.service.stream import Stream
-from pipeline.service.warm_state import WarmState
 from pipeline.service.worker import Worker
+from pipeline.transport.http import HttpServer, Reply, Route, json_reply
+from pipeline.transport.sockets import Context, authenticating, bound, server_keys
 
 _STALLED_S = 10.0
 _STOPPING_S = 10.0
@@ -61,7 +61,7 @@ class Service:
         self.worker = Worker(
             config, self.setup, publisher, self.journal, self._backlog, self.metrics, lambda: self.stream.condition
         )
-        self._live = Live(config, self.stream, self.worker, self.journal, self._stalled)
+        self._live = LiveView(config, self.stream, self.worker, self.journal, self._stalled)
         self.routes |= Page(self._live, self.journal).routes
 
     def run(self, endings: SimpleQueue[int]) -> int:

@@ -6,20 +6,20 @@ import time
 from collections import deque
 from typing import NamedTuple
 
-from pipeline.formats.config import Config
+from pipeline.config.schema import Config
 from pipeline.formats.frames import FrameDecoder, FrameError
 from pipeline.logs import Throttled
 from pipeline.physics.gpstime import NS
-from pipeline.search.detector import MODEL_EVENTS
-from pipeline.search.dispatch import Trigger
-from pipeline.search.model import Model
+from pipeline.search.condition.timeline import BREAKS, OUTCOMES
+from pipeline.search.filters.model import Model
 from pipeline.search.setup import Setup
-from pipeline.search.timeline import BREAKS, OUTCOMES
-from pipeline.search.trigger import Progress, SavedNoise, State, TriggerStage
+from pipeline.search.trigger.dispatch import Trigger
+from pipeline.search.trigger.generator import MODEL_EVENTS
+from pipeline.search.trigger.stage import Progress, SavedNoise, State, TriggerStage
 from pipeline.service.backlog import CAPACITY, Backlog, Job
 from pipeline.service.metrics import Metrics
-from pipeline.service.sockets import Context
-from pipeline.service.subscriber import Subscriber
+from pipeline.transport.sockets import Context
+from pipeline.transport.subscriber import Subscriber
 
 _QUIET_S = 2.0
 _REPORT_EVERY_S = 0.25

@@ -10,20 +10,21 @@ import msgpack
 import msgspec
 import structlog
 
-from pipeline.formats.config import Config
+from pipeline.config.schema import Config
+from pipeline.events.status import STATES
+from pipeline.journal.journal import Entry, Journal
+from pipeline.journal.raw_samples import Evidence
+from pipeline.journal.warm_state import WarmState
 from pipeline.logs import Throttled
 from pipeline.physics.gpstime import NS, gps_ns_from_unix
-from pipeline.search.localizer import UNFIT_TRIGGER, Localizer
-from pipeline.search.model import Model
+from pipeline.search.filters.model import Model
+from pipeline.search.localize.localizer import UNFIT_TRIGGER, Localizer
 from pipeline.search.setup import Setup
-from pipeline.search.trigger import STATES, SavedNoise
+from pipeline.search.trigger.stage import SavedNoise
 from pipeline.service.backlog import Backlog, Job
-from pipeline.service.evidence import Evidence
-from pipeline.service.journal import Entry, Journal
 from pipeline.service.metrics import Metrics
-from pipeline.service.sockets import Socket
 from pipeline.service.stream import Condition
-from pipeline.service.warm_state import WarmState
+from pipeline.transport.sockets import Socket
 
 _STATUS_EVERY_S = 1.0
 _SAVE_EVERY_S = 30.0

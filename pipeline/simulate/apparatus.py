@@ -5,8 +5,8 @@ from functools import lru_cache
 
 import numpy as np
 
+from pipeline.config.schema import Config
 from pipeline.errors import InputError
-from pipeline.formats.config import Config
 from pipeline.physics.antenna import Mechanics
 from pipeline.physics.arrays import Array
 from pipeline.simulate.conditions import BadChannel, Condition, Detuning, Line, NoiseChange, NoiseWander

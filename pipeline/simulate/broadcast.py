@@ -8,7 +8,7 @@ from threading import Event
 
 import zmq
 
-from pipeline.service.sockets import ServerKeys, Socket, authenticating, bound
+from pipeline.transport.sockets import ServerKeys, Socket, authenticating, bound
 
 HURRY_SPEED = 25.0
 """Times real time: soon over, yet well within what the service can take on a slow machine."""

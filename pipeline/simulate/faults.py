@@ -5,8 +5,8 @@ from typing import Annotated, Literal, NamedTuple
 
 import msgspec
 
+from pipeline.config.schema import Config
 from pipeline.errors import InputError
-from pipeline.formats.config import Config
 from pipeline.formats.frames import encode_frame
 from pipeline.physics.antenna import Positive
 from pipeline.physics.arrays import Array

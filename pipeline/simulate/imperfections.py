@@ -3,8 +3,8 @@
 import numpy as np
 from msgspec.structs import replace
 
+from pipeline.config.schema import Config
 from pipeline.errors import InputError
-from pipeline.formats.config import Config
 from pipeline.simulate.noise import Noise
 
 

@@ -15,20 +15,20 @@ import structlog
 from msgspec.structs import replace
 from tqdm import tqdm
 
+from pipeline.config.addresses import endpoint_is_local
+from pipeline.config.schema import Config, config_text, load_config
 from pipeline.errors import InputError
-from pipeline.formats.addresses import endpoint_is_local
-from pipeline.formats.config import Config, config_text, load_config
+from pipeline.files.replacing import refuse_overwriting, replacing
 from pipeline.formats.frames import MAX_FRAME_BYTES
-from pipeline.formats.keys import load_allowed, load_pair
-from pipeline.formats.replacing import refuse_overwriting, replacing
 from pipeline.physics.gpstime import NS, gps_ns_from_unix
-from pipeline.service.sockets import ServerKeys
 from pipeline.simulate.broadcast import Broadcast, broadcasting, wall_s
 from pipeline.simulate.injection import Cause, Shape
 from pipeline.simulate.population import MIN_INTERVAL_S, Population
 from pipeline.simulate.scenario import AsBuilt, Scenario, load_scenario
 from pipeline.simulate.simulator import DEFAULT_START_GPS_NS
 from pipeline.simulate.truth_log import TruthLog
+from pipeline.transport.keys import load_allowed, load_pair
+from pipeline.transport.sockets import ServerKeys
 
 _SETTLING_S = 3.01  # from the end of the warm-up to the first injection, which then falls between samples
 _HEADER_BYTES = 1 << 14

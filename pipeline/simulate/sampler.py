@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from pipeline.formats.config import Config
+from pipeline.config.schema import Config
 from pipeline.physics.arrays import Array
 from pipeline.simulate.motion import STRIDE, Motion
 from pipeline.simulate.signals import Signal

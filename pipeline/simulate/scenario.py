@@ -7,10 +7,10 @@ from typing import Annotated, Any
 import msgspec
 from msgspec.structs import replace
 
+from pipeline.config.schema import Config
 from pipeline.errors import InputError
-from pipeline.formats.config import Config
-from pipeline.formats.table import read_table
-from pipeline.formats.toml_file import convert, load_toml, resolve
+from pipeline.files.table import read_table
+from pipeline.files.toml_file import convert, load_toml, resolve
 from pipeline.simulate.conditions import Condition
 from pipeline.simulate.faults import StreamFault
 from pipeline.simulate.imperfections import as_built, uneven_noise

@@ -6,8 +6,8 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
+from pipeline.config.schema import Config
 from pipeline.errors import InputError
-from pipeline.formats.config import Config
 from pipeline.physics import sky
 from pipeline.physics.arrays import Array
 from pipeline.physics.gpstime import NS

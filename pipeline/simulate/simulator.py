@@ -14,8 +14,8 @@ from functools import partial
 import numpy as np
 from numpy.typing import DTypeLike
 
+from pipeline.config.schema import Config
 from pipeline.errors import InputError
-from pipeline.formats.config import Config
 from pipeline.physics.arrays import Array
 from pipeline.physics.gpstime import NS
 from pipeline.simulate.apparatus import Apparatus

@@ -4,7 +4,7 @@ import pytest
 from running import refusal, run
 from searching import antenna
 
-from pipeline.formats.config import config_text
+from pipeline.config.schema import config_text
 from pipeline.formats.segments import read_segments
 from pipeline.simulate import Injection, Simulator
 

@@ -14,13 +14,14 @@ from pipeline.archive import pieces as piecewise
 from pipeline.archive.merge import merge
 from pipeline.archive.replay import Replay
 from pipeline.archive.streams import open_stream
-from pipeline.formats.candidates import CandidateList
-from pipeline.formats.config import config_text
+from pipeline.config.schema import config_text
+from pipeline.events.segments import union
 from pipeline.formats.frames import encode_frame
-from pipeline.formats.search_setup import search_setup
-from pipeline.formats.segments import read_segments, union
+from pipeline.formats.lists import CandidateList
+from pipeline.formats.segments import read_segments
 from pipeline.formats.sources import read_sources
 from pipeline.presets import preset
+from pipeline.search.configure import search_setup
 from pipeline.simulate.injection import Injection
 from pipeline.simulate.simulator import DEFAULT_START_GPS_NS, Simulator
 

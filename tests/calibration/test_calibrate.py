@@ -12,8 +12,8 @@ from scipy.spatial.transform import Rotation
 
 from pipeline.calibration.blows import Blow, read_blows
 from pipeline.calibration.procedure import calibrate
+from pipeline.config.schema import config_text, load_config
 from pipeline.errors import InputError
-from pipeline.formats.config import config_text, load_config
 from pipeline.formats.frames import Frame, encode_frame
 from pipeline.physics.antenna import Mechanics
 from pipeline.presets import preset

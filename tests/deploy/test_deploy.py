@@ -18,7 +18,7 @@ from prometheus_client import generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 from running import COMMAND, free_ports
 
-from pipeline.formats.config import load_config
+from pipeline.config.schema import load_config
 from pipeline.service.metrics import Metrics
 
 ROOT = Path(__file__).parents[2]

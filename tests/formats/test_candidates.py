@@ -6,9 +6,9 @@ from gwpy.segments import SegmentList
 from running import refusal, run
 
 from pipeline.errors import InputError
-from pipeline.formats.candidates import CandidateList, read_records
-from pipeline.formats.keys import load_allowed, load_pair, load_public
+from pipeline.formats.lists import CandidateList, read_records
 from pipeline.formats.segments import read_segments
+from pipeline.transport.keys import load_allowed, load_pair, load_public
 
 T = 1_481_000_000 * 10**9
 

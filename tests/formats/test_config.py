@@ -9,8 +9,8 @@ import tomli_w
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from pipeline.config.schema import Config, config_text, load_config, parse_config
 from pipeline.errors import InputError
-from pipeline.formats.config import Config, config_text, load_config, parse_config
 from pipeline.presets import PRESETS, preset
 from pipeline.presets.commented import commented_preset
 

@@ -7,15 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from pipeline.formats.frames import (
-    MAX_FRAME_BYTES,
-    MAX_GPS_NS,
-    MAX_ITEMS,
-    REFUSALS,
-    FrameDecoder,
-    FrameError,
-    encode_frame,
-)
+from pipeline.formats.frames import MAX_FRAME_BYTES, MAX_ITEMS, REFUSALS, FrameDecoder, FrameError, encode_frame
+from pipeline.physics.gpstime import MAX_GPS_NS
 from pipeline.presets import preset
 
 CONFIG = preset("tiga")

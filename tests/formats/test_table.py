@@ -1,7 +1,7 @@
 import pytest
 
 from pipeline.errors import InputError
-from pipeline.formats.table import read_table
+from pipeline.files.table import read_table
 
 CLEAN = "note,gps_s,theta_deg\nà côté,1481000040.123456789,37.125\nb,1481000045.5,-1.5e-3\n"
 SEMICOLONS = CLEAN.replace(",", ";")

@@ -8,10 +8,10 @@ import pytest
 from fake_service import FakeService
 from running import COMMAND, refusal, run
 
-from pipeline.formats.keys import create_pair, load_pair
 from pipeline.network import recovery
 from pipeline.network.client import Client
 from pipeline.network.source import MAX_MESSAGE_BYTES, Source
+from pipeline.transport.keys import create_pair, load_pair
 
 
 def until_level(client, service):

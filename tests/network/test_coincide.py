@@ -4,12 +4,12 @@ from running import refusal, run
 from scipy import stats
 from sites import START_NS, direction_of, heard, noise, random_direction, read_list, write_list
 
+from pipeline.coincidence import pairing
+from pipeline.coincidence.agreement import Tolerances, agree, radius90
+from pipeline.coincidence.offline import coincide_files
+from pipeline.coincidence.site_files import read_site
 from pipeline.errors import InputError
 from pipeline.formats.segments import read_segments
-from pipeline.network import pairing
-from pipeline.network.agreement import Tolerances, agree, radius90
-from pipeline.network.lists import read_site
-from pipeline.network.offline import coincide_files
 
 EXACT = Tolerances(axis_deg=0.0, clock_s=0.0)
 

@@ -8,11 +8,11 @@ from gwpy.table import EventTable
 from running import refusal, run
 from sites import START_NS, heard, noise, read_list, write_list
 
+from pipeline.coincidence.agreement import Tolerances
+from pipeline.coincidence.offline import coincide_files
 from pipeline.errors import InputError
 from pipeline.formats.segments import read_segments
-from pipeline.network.agreement import Tolerances
 from pipeline.network.export import export
-from pipeline.network.offline import coincide_files
 
 
 @pytest.fixture

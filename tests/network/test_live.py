@@ -7,9 +7,9 @@ from fake_service import FakeService
 from running import COMMAND, refusal
 from sites import START_NS, heard, noise, random_direction, read_list, write_list
 
-from pipeline.network.agreement import Tolerances
-from pipeline.network.history import History
-from pipeline.network.offline import coincide_files
+from pipeline.coincidence.agreement import Tolerances
+from pipeline.coincidence.history import History
+from pipeline.coincidence.offline import coincide_files
 
 NS = 10**9
 

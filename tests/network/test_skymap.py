@@ -11,12 +11,12 @@ from running import refusal, run
 from scipy import stats
 from sites import START_NS, direction_of, heard, random_direction, read_list, write_list
 
+from pipeline.coincidence.agreement import Tolerances
+from pipeline.coincidence.offline import coincide_files
 from pipeline.errors import InputError
-from pipeline.network.agreement import Tolerances
-from pipeline.network.offline import coincide_files
-from pipeline.network.skymap import skymap_fits
 from pipeline.physics.likelihood import patterns
 from pipeline.physics.sky import Site, lab_to_icrs
+from pipeline.skymap.fits import skymap_fits
 
 NORTH_EAST = np.array([0.0, 0.6, 0.8])
 

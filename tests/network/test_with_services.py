@@ -8,9 +8,9 @@ from antenna_service import AntennaService
 from running import COMMAND, run
 from sites import direction_of, read_list
 
-from pipeline.formats.keys import create_pair, load_pair, load_public
 from pipeline.network.client import Client
 from pipeline.network.source import parse_source
+from pipeline.transport.keys import create_pair, load_pair, load_public
 
 
 def test_two_services_one_encrypted_and_killed_feed_a_client_coincide_and_export(tmp_path):

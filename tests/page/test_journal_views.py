@@ -7,11 +7,11 @@ from itertools import zip_longest
 import numpy as np
 import pytest
 
+from pipeline.journal.journal import Journal
 from pipeline.page import listing, window
 from pipeline.page.listing import Listing
 from pipeline.page.window import Moment, Window
 from pipeline.physics.gpstime import NS
-from pipeline.service.journal import Journal
 
 START_NS = 1_400_000_000 * NS
 KINDS = ["wave", "impulse", "glitch"]

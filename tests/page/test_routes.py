@@ -11,7 +11,7 @@ from antenna_service import AntennaService, patched
 # A plain install has no astropy. And the worker hangs, journal in hand, while a file of this name exists.
 PATCH = """
 import os, sys, time
-import pipeline.service.journal as journal, pipeline.service.service as service
+import pipeline.journal.journal as journal, pipeline.service.service as service
 sys.modules["astropy"] = None
 service._STALLED_S, commit = 1.0, journal.Journal.commit
 def hanging(self):

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from searching import Found, antenna, frames_of
 
 from pipeline.formats.frames import Frame
-from pipeline.search.quality import FAULTS, find_faults
+from pipeline.search.condition.quality import FAULTS, find_faults
 from pipeline.simulate import Injection, Simulator
 
 RATE = 16384

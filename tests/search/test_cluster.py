@@ -1,7 +1,7 @@
 import pytest
 from searching import antenna, search
 
-from pipeline.search.cluster import Clusterer, Crossing
+from pipeline.search.trigger.cluster import Clusterer, Crossing
 
 
 @pytest.fixture(scope="module")

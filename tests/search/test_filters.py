@@ -3,9 +3,9 @@ import pytest
 from scipy.signal import lfilter
 from searching import antenna, search
 
-from pipeline.search.baseband import Baseband
-from pipeline.search.blocks import BlockFilter, Tape
-from pipeline.search.whitening import Chunk, SingularNoiseError, fit_whitening
+from pipeline.search.condition.baseband import Baseband
+from pipeline.search.condition.buffers import BlockFilter, Tape
+from pipeline.search.filters.whitening import Chunk, SingularNoiseError, fit_whitening
 from pipeline.simulate import Noise
 
 

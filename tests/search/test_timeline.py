@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pipeline.search.timeline import OUTCOMES, Clock, Timeline
+from pipeline.search.condition.timeline import OUTCOMES, Clock, Timeline
 
 START_NS = 1_400_000_000 * 10**9
 YEAR_NS = 3 * 10**16

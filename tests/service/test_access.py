@@ -4,8 +4,8 @@ import msgpack
 import zmq
 from antenna_service import PATIENCE_S, AntennaService, patched
 
-from pipeline.formats.keys import create_pair, load_pair
 from pipeline.network.source import Source
+from pipeline.transport.keys import create_pair, load_pair
 
 
 def test_listed_keys_are_served_and_strangers_are_refused(tmp_path):

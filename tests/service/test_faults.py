@@ -170,7 +170,7 @@ Worker._publish = flood
 
 def test_a_candidate_with_a_nan_is_neither_published_nor_stored_and_its_time_is_not_live(tmp_path):
     code = """
-from pipeline.search.background import Background
+from pipeline.search.rank.background import Background
 significance = Background.significance
 def spoilt_once(*arguments):
     Background.significance = significance

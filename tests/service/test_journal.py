@@ -10,9 +10,9 @@ from antenna_service import write_config
 from running import refusal
 
 from pipeline.errors import InputError
-from pipeline.service import journal as journal_module
-from pipeline.service.database import FILE_NAME, SCHEMA_VERSION
-from pipeline.service.journal import Journal
+from pipeline.journal import journal as journal_module
+from pipeline.journal.database import FILE_NAME, SCHEMA_VERSION
+from pipeline.journal.journal import Journal
 
 NS = 10**9
 

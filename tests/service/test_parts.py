@@ -18,22 +18,21 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from running import COMMAND, refusal
 
+from pipeline.events.segments import around, union, without
 from pipeline.formats.recording import read_recording
-from pipeline.formats.segments import union
+from pipeline.journal.journal import Journal
+from pipeline.journal.raw_samples import Evidence
+from pipeline.journal.warm_state import WarmState
 from pipeline.network.recovery import Recovery as RecoveryClient
 from pipeline.network.source import Source
 from pipeline.presets import preset
-from pipeline.search.background import Counts
-from pipeline.search.livetime import around, without
+from pipeline.search.rank.background import Counts
 from pipeline.service.backlog import CAPACITY, Backlog, Job
-from pipeline.service.evidence import Evidence
-from pipeline.service.journal import Journal
 from pipeline.service.metrics import Metrics
 from pipeline.service.recovery import PAGE_CANDIDATES, PAGE_SEGMENTS, Recovery
-from pipeline.service.sockets import bound
-from pipeline.service.subscriber import Subscriber
-from pipeline.service.warm_state import WarmState
 from pipeline.simulate import Simulator, StreamFault
+from pipeline.transport.sockets import bound
+from pipeline.transport.subscriber import Subscriber
 
 NS = 10**9
 

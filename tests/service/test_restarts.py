@@ -7,10 +7,10 @@ import pytest
 from antenna_service import WARMUP_S, AntennaService, patched
 from msgspec.structs import replace
 
-from pipeline.formats.config import config_text
+from pipeline.config.schema import config_text
+from pipeline.journal.journal import Journal
+from pipeline.journal.warm_state import WarmState
 from pipeline.network.client import Client
-from pipeline.service.journal import Journal
-from pipeline.service.warm_state import WarmState
 from pipeline.simulate import Line, Simulator
 
 

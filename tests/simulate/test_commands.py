@@ -15,12 +15,12 @@ import zmq
 from running import COMMAND, free_ports, refusal, run
 from zmq.utils.monitor import recv_monitor_message
 
+from pipeline.config.schema import config_text, load_config
 from pipeline.errors import InputError
-from pipeline.formats.config import config_text, load_config
-from pipeline.formats.keys import create_pair, load_pair, load_public
 from pipeline.physics.quadrupole import unit_vector
 from pipeline.presets import preset
 from pipeline.simulate.scenario import load_scenario
+from pipeline.transport.keys import create_pair, load_pair, load_public
 
 
 @pytest.fixture

@@ -1,0 +1,1 @@
+"""What the search reports: candidates, coincidences, the status, and segments of live time."""

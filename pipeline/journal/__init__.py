@@ -1,0 +1,1 @@
+"""What the service keeps in its state folder: candidates, live time, models and raw samples."""

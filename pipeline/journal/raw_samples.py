@@ -1,0 +1,54 @@
+"""The raw samples around each candidate, as one-frame recordings; the oldest go when the size limit is reached."""
+
+from collections import OrderedDict
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from pipeline.config.schema import Config
+from pipeline.formats.frames import encode_frame
+from pipeline.search.trigger.dispatch import Trigger
+
+
+class Evidence:
+    def __init__(self, config: Config) -> None:
+        self._config, self._limit = config, config.output.evidence_mb * 1e6
+        self._folder = Path(config.output.state_dir) / "evidence"
+        self._sizes: OrderedDict[str, int] = OrderedDict()
+        with suppress(OSError):
+            # By age, not by name: a journal that was started afresh numbers from 1 again.
+            found = [(path.stat(), path) for path in self._folder.glob("[0-9]*.msgpack")]
+            found.sort(key=lambda file: (file[0].st_mtime_ns, file[1]))
+            self._sizes.update((path.name, status.st_size) for status, path in found)
+        self._bytes = sum(self._sizes.values())
+
+    def keep(self, seq: int, candidate_id: str, trigger: Trigger) -> None:
+        """Raises OSError if the disk refuses."""
+        if not self._limit or not trigger.raw.size:
+            return
+        config, samples = self._config, trigger.raw.T
+        with np.errstate(over="ignore"):
+            single = samples.astype("<f4")
+        samples = single if np.array_equal(single, samples, equal_nan=True) else samples
+        place = (config.antenna.name, seq, trigger.raw_start_ns, config.input.sample_rate_hz)
+        message = encode_frame(*place, config.rows, samples, candidate=candidate_id, simulated=trigger.simulated)
+        if len(message) > self._limit:
+            return
+        path, draft = self._folder / f"{seq:010d}.msgpack", self._folder / "partial"
+        if path.name in self._sizes:
+            self._remove(path.name)
+        while self._sizes and self._bytes + len(message) > self._limit:
+            self._remove(next(iter(self._sizes)))
+        self._folder.mkdir(exist_ok=True)
+        try:
+            draft.write_bytes(message)
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+        self._sizes[path.name] = len(message)
+        self._bytes += len(message)
+
+    def _remove(self, name: str) -> None:
+        (self._folder / name).unlink(missing_ok=True)
+        self._bytes -= self._sizes.pop(name)

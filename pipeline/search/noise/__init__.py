@@ -1,0 +1,1 @@
+"""Following the noise: what is learnt from, and when the filters must be made again."""

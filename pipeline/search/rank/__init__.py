@@ -1,0 +1,1 @@
+"""How rare a fitted event is, and whether it has been reported before."""

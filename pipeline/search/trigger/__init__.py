@@ -1,0 +1,1 @@
+"""From clean samples to triggers, with the search's state and its live time."""

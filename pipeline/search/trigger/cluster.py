@@ -1,0 +1,116 @@
+"""Makes one trigger of the many threshold crossings that one event causes.
+
+A crossing is dropped when a louder one could have put it there. How much a louder one can leak at each distance
+follows from the model's own filters, so a loud glitch hides no more than it must.
+"""
+
+import math
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from pipeline.physics.arrays import Array
+from pipeline.search.filters.model import Model
+
+EXCESS_ENERGY = -1
+"""In place of a level of the bank: more whitened energy in a step than noise makes, whatever its form."""
+
+_SAFETY = 1.4
+_TAIL = 0.02
+_NEARLY = 0.7
+_RINGING = 1e-5  # share of an event's power that imperfectly cancelled resonances may keep up
+_RINGING_STEPS = 24  # after which the local noise level has seen them
+_LOUD = 40.0**2  # from here on, the last of the whitened response matters to the direction
+
+
+class Crossing(NamedTuple):
+    position: int
+    """In baseband samples."""
+    value: float
+    """Comparable with a squared SNR."""
+    level: int
+    template: int
+    extent: int
+    """The longest level that fits the event nearly as well. It decides the wait, and how far the event may leak."""
+
+
+def _merged(loud: Crossing, faint: Crossing) -> Crossing:
+    """Any short burst fits the first level of sine-Gaussians nearly as well, so that one says nothing."""
+    longer = loud.level != EXCESS_ENERGY and faint.extent > max(loud.extent, 1)
+    return loud._replace(extent=faint.extent) if longer and faint.value > _NEARLY * loud.value else loud
+
+
+class Clusterer:
+    def __init__(self, model: Model, threshold: float) -> None:
+        self._threshold = math.sqrt(threshold)
+        self.pending: list[Crossing] = []
+        self._recent: list[Crossing] = []
+        self.use(model)
+
+    def use(self, model: Model) -> None:
+        self._model = model
+        self._taus = [level.tau for level in model.bank.levels] + [model.baseband.step / 2]
+        self._leaks: dict[tuple[int, int], Array] = {}
+        self._span = max(model.size, 2 * model.memory + _RINGING_STEPS * model.baseband.step)
+        self.longest_hold = max(model.look, model.memory) + model.core + math.ceil(3 * max(self._taus))
+        """No crossing waits for data further than this beyond its position."""
+
+    def add(self, new: Crossing) -> None:
+        for index, old in enumerate(self.pending):
+            if self._explains(old, new):
+                self.pending[index] = _merged(old, new)
+                return
+        self._recent = [old for old in self._recent if new.position - old.position < self._span]
+        for old in self._recent:
+            twin = abs(new.position - old.position) <= self._model.core and new.value < 2 * old.value
+            if twin or self._explains(old, new):
+                return
+        explained = [old for old in self.pending if self._explains(new, old)]
+        self.pending = [old for old in self.pending if old not in explained] + [reduce(_merged, explained, new)]
+
+    def release(self, frontier: int) -> list[Crossing]:
+        """Those that the data before `frontier` have settled, in order of time."""
+        self.pending.sort()
+        ready = []
+        while self.pending and self._due(self.pending[0]) < frontier:
+            ready.append(self.pending.pop(0))
+        self._recent += ready
+        return ready
+
+    def reach(self, crossing: Crossing, snr: float) -> int:
+        """Samples after a crossing within which it may leak more than `snr` into a short burst."""
+        return int((self._leak(crossing.extent, 0) * math.sqrt(crossing.value) > snr).sum())
+
+    def _due(self, crossing: Crossing) -> float:
+        model = self._model
+        look = max(model.look, model.memory) if crossing.value > _LOUD else model.look
+        return crossing.position + look + model.core + 3 * self._taus[crossing.extent]
+
+    def _explains(self, loud: Crossing, faint: Crossing) -> bool:
+        lag = faint.position - loud.position
+        if faint.value > loud.value or not -self._model.size < lag < self._span:
+            return False
+        leak = float(self._leak(loud.extent, faint.level)[abs(lag)])
+        return math.sqrt(faint.value) - leak * math.sqrt(loud.value) < self._threshold
+
+    def _leak(self, source: int, victim: int) -> Array:
+        if (source, victim) not in self._leaks:
+            self._leaks[source, victim] = self._leak_table(source, victim)
+        return self._leaks[source, victim]
+
+    def _leak_table(self, source: int, victim: int) -> Array:
+        """The most SNR that an event found at one level puts into another, for each unit of its own, by lag."""
+        model, lags = self._model, np.arange(self._span)
+        share = np.full(self._span, _RINGING)
+        share[: len(model.tail)] = np.maximum(model.tail, _RINGING)
+        # The event may be a ring-down, longer than the template that found it.
+        tau = self._taus[source]
+        decay = min(max(2.5 * tau, model.lead), 1.5 * model.bank.longest_s * model.baseband.rate_hz)
+        share = np.maximum(share, np.exp(-2 * np.maximum(lags - tau, 0) / decay))
+        # Or it may have a faint, long tail, as a merger does.
+        share = np.maximum(share, _TAIL * np.exp(-2 * lags / (model.bank.longest_s * model.baseband.rate_hz)))
+        offsets = np.linspace(0, 2, 5)[:, None]
+        shifted = share[np.maximum(lags - offsets * self._taus[victim], 0).astype(int)]
+        share = (shifted * np.exp(-2 * offsets**2)).max(axis=0)
+        return np.asarray(np.sqrt(share) * _SAFETY * (1.6 if source == EXCESS_ENERGY else 1))

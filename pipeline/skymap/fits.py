@@ -1,0 +1,91 @@
+"""Multi-order HEALPix sky maps in FITS, as ligo.skymap reads them. Needs the `skymap` extra."""
+
+import io
+from collections.abc import Callable
+from importlib.metadata import version
+
+import numpy as np
+
+from pipeline.errors import InputError, require
+from pipeline.events.records import Record
+from pipeline.physics.arrays import Array
+from pipeline.physics.gpstime import MAX_GPS_NS, utc_text
+from pipeline.skymap.posterior import SkyPosterior
+
+_FIRST_ORDER = 4
+_SPLIT_AT_ONCE = 512
+_MAX_ROUNDS = 16  # at most 27,648 pixels, which leaves an alert well under Kafka's default limit of 1 MB
+_MAX_PIXEL_PROBABILITY = 5e-4
+
+
+def skymap_fits(record: Record) -> bytes:
+    """The FITS file of a candidate, with both lobes, or of a coincidence. Raises InputError for a glitch."""
+    fits = require("astropy.io.fits", "skymap")
+    gps_ns = record.get("gps_ns")
+    if not (isinstance(gps_ns, int) and 0 <= gps_ns <= MAX_GPS_NS):
+        raise InputError("not a candidate or a coincidence: expected gps_ns in whole nanoseconds")
+    uniq, density = adaptive_map(SkyPosterior(record).log_density)
+    table = fits.BinTableHDU.from_columns(
+        [fits.Column("UNIQ", "K", array=uniq), fits.Column("PROBDENSITY", "D", unit="sr-1", array=density)]
+    )
+    table.header.extend(
+        [
+            ("PIXTYPE", "HEALPIX"),
+            ("ORDERING", "NUNIQ"),
+            ("COORDSYS", "C", "ICRS"),
+            ("MOCORDER", (int(uniq.max()).bit_length() - 3) // 2, "Order of the smallest pixels"),
+            ("INDXSCHM", "EXPLICIT"),
+            ("OBJECT", _ascii(record.get("id", ""))),
+            ("INSTRUME", ",".join(map(_ascii, antennas_of(record)))),
+            ("DATE-OBS", utc_text(gps_ns).removesuffix("Z"), "UTC"),
+            ("CREATOR", f"spherewatch {version('spherewatch')}"),
+            ("TESTDATA", is_test(record), "Simulated or replayed"),
+        ]
+    )
+    file = io.BytesIO()
+    table.writeto(file)
+    return file.getvalue()
+
+
+def is_test(record: Record) -> bool:
+    """An event counts as real only if it says that it is neither simulated nor replayed."""
+    return record.get("simulated") is not False or record.get("replayed") is not False
+
+
+def antennas_of(record: Record) -> list[str]:
+    names = record.get("antennas")
+    return [str(name) for name in (names if isinstance(names, list) else [record.get("antenna", "")])]
+
+
+def adaptive_map(log_density: Callable[[Array, Array], Array]) -> tuple[Array, Array]:
+    """NUNIQ indices and the probability per steradian, splitting the likeliest pixels until none holds much."""
+    healpix = require("astropy_healpix", "skymap")
+
+    def evaluate(orders: Array, pixels: Array) -> Array:
+        centres = np.column_stack(healpix.healpix_to_xyz(pixels, 1 << orders, order="nested"))
+        return log_density(centres, np.sqrt(_area(orders) / 12))
+
+    pixels = np.arange(12 * 4**_FIRST_ORDER)
+    orders = np.full(len(pixels), _FIRST_ORDER)
+    values = evaluate(orders, pixels)
+    for done in range(_MAX_ROUNDS):
+        masses = values + np.log(_area(orders))
+        if done and 1 / np.exp(masses - masses.max()).sum() < _MAX_PIXEL_PROBABILITY:
+            break
+        kept, split = np.split(np.argpartition(masses, -_SPLIT_AT_ONCE), [-_SPLIT_AT_ONCE])
+        finer, children = np.repeat(orders[split] + 1, 4), (4 * pixels[split, None] + np.arange(4)).ravel()
+        values = np.concatenate([values[kept], evaluate(finer, children)])
+        orders, pixels = np.concatenate([orders[kept], finer]), np.concatenate([pixels[kept], children])
+    if not np.isfinite(values).all():
+        raise InputError("its likelihood is not finite")
+    density, uniq = np.exp(values - values.max()), 4 * 4**orders + pixels
+    return np.sort(uniq), (density / (density @ _area(orders)))[np.argsort(uniq)]
+
+
+def _area(orders: Array) -> Array:
+    return np.asarray(np.pi / 3 / 4.0**orders)
+
+
+def _ascii(text: object) -> str:
+    """A FITS header holds only printable ASCII."""
+    return str(text).encode("unicode_escape").decode()

@@ -1,0 +1,1 @@
+"""The tables that `spherewatch solve` reads and writes."""

@@ -1,0 +1,1 @@
+"""How messages travel: ZeroMQ sockets, their keys, and a small HTTP server."""

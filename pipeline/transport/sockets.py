@@ -1,0 +1,80 @@
+"""The settings of every socket, and who may connect to those that the service binds."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NamedTuple, TypeAlias
+
+import zmq
+
+from pipeline.config.schema import Security
+from pipeline.errors import InputError
+from pipeline.logs import Throttled
+from pipeline.transport.keys import load_allowed, load_pair
+
+Socket: TypeAlias = zmq.Socket[bytes]
+Context: TypeAlias = zmq.Context[Socket]
+
+
+class ServerKeys(NamedTuple):
+    """A server's own CURVE pair, and the public keys that may connect."""
+
+    public: bytes
+    secret: bytes
+    allowed: set[bytes]
+
+
+class _AllowList:
+    def __init__(self, allowed: set[bytes]) -> None:
+        self._allowed, self._log = allowed, Throttled()
+
+    def callback(self, domain: str, key: bytes) -> bool:
+        """The name is the one that ZeroMQ's authenticator calls."""
+        if key not in self._allowed:
+            self._log.warning("connection refused", "unknown_key", public_key=key.decode())
+        return key in self._allowed
+
+
+def server_keys(security: Security) -> ServerKeys | None:
+    if not (security.secret_key and security.allowed_clients):
+        return None
+    return ServerKeys(*load_pair(Path(security.secret_key)), load_allowed(Path(security.allowed_clients)))
+
+
+@contextmanager
+def authenticating(context: Context, keys: ServerKeys | None) -> Iterator[Callable[[], bool]]:
+    """Without an authenticator, CURVE accepts any client. Yields a check that it is still running."""
+    if keys is None:
+        yield lambda: True
+        return
+    from zmq.auth.thread import ThreadAuthenticator
+
+    authenticator = ThreadAuthenticator(context)
+    authenticator.start()
+    try:
+        authenticator.configure_curve_callback(credentials_provider=_AllowList(keys.allowed))
+        yield authenticator.is_alive
+    finally:
+        authenticator.stop()
+
+
+def new_socket(context: Context, kind: int, endpoint: str, **options: int) -> Socket:
+    """One that never holds up a shutdown, and notices a vanished host."""
+    socket = context.socket(kind)
+    # TCP's keepalive, because ZeroMQ's own heartbeats abort a subscriber whose queue is full.
+    settings = {"linger": 0, "ipv6": "[" in endpoint, "tcp_keepalive": 1, "tcp_keepalive_idle": 10}
+    for name, value in (settings | {"tcp_keepalive_intvl": 5} | options).items():
+        setattr(socket, name, value)
+    return socket
+
+
+def bound(context: Context, kind: int, endpoint: str, keys: ServerKeys | None, place: str, **options: int) -> Socket:
+    socket = new_socket(context, kind, endpoint, **options)
+    if keys:
+        socket.curve_publickey, socket.curve_secretkey, socket.curve_server = keys.public, keys.secret, True
+    try:
+        socket.bind(endpoint.replace("//localhost:", "//127.0.0.1:"))
+    except zmq.ZMQError as error:
+        socket.close()
+        raise InputError(f"{place}: cannot listen on {endpoint}: {zmq.strerror(error.errno or 0)}") from None
+    return socket

@@ -1,7 +1,9 @@
-"""`spherewatch coincide` on a million full-size candidates a site with 1,000 slides, and on a tenth as many.
+"""`spherewatch coincide` on a million full-size candidates a site with 1,000 slides, and on a tenth
+as many.
 
-All are noise near the threshold, whose wide errors are the hardest to veto. Every coincidence is then chance, so
-their count also tests the rates that the slides give. The lists take about 7 GB of temporary disk.
+All are noise near the threshold, whose wide errors are the hardest to veto. Every coincidence is
+then chance, so their count also tests the rates that the slides give. The lists take about 7 GB of
+temporary disk.
 """
 
 import json
@@ -31,7 +33,9 @@ def real_candidate():
     simulator = Simulator(config)
     simulator.inject(Injection(8.0, 12.0))
     frames = (Frame(simulator.gps_ns, simulator.read(16384)) for _ in range(10))
-    return next(result for result in Replay(search_setup(config)).search(frames) if isinstance(result, dict))
+    return next(
+        result for result in Replay(search_setup(config)).search(frames) if isinstance(result, dict)
+    )
 
 
 def write_noise(path, name, count, live_s, model, rng):
@@ -54,8 +58,13 @@ def write_noise(path, name, count, live_s, model, rng):
     }
     rest = b"," + msgspec.json.encode(fixed)[1:] + b"\n"
     with path.open("wb") as file:
-        for k, row in enumerate(zip(*(column.tolist() for column in columns.values()), strict=True)):
-            file.write(msgspec.json.encode(dict(zip(columns, row, strict=True), id=f"{name}-{k}"))[:-1] + rest)
+        for k, row in enumerate(
+            zip(*(column.tolist() for column in columns.values()), strict=True)
+        ):
+            file.write(
+                msgspec.json.encode(dict(zip(columns, row, strict=True), id=f"{name}-{k}"))[:-1]
+                + rest
+            )
     path.with_suffix(".segments").write_text(f"{START_S} {START_S + live_s}\n")
     return path
 
@@ -63,10 +72,24 @@ def write_noise(path, name, count, live_s, model, rng):
 def measure(count, live_s, model):
     rng = np.random.default_rng(count)
     with tempfile.TemporaryDirectory() as scratch:
-        lists = [write_noise(Path(scratch) / f"{name}.jsonl", name, count, live_s, model, rng) for name in SITES]
-        out, size = Path(scratch) / "both.jsonl", sum(path.stat().st_size for path in lists)
+        lists = [
+            write_noise(Path(scratch) / f"{name}.jsonl", name, count, live_s, model, rng)
+            for name in SITES
+        ]
+        out = Path(scratch) / "both.jsonl"
+        size = sum(path.stat().st_size for path in lists)
         started = time.perf_counter()
-        command = [sys.executable, "-m", "pipeline", "coincide", *lists, "--out", out, "--slides", "1000"]
+        command = [
+            sys.executable,
+            "-m",
+            "pipeline",
+            "coincide",
+            *lists,
+            "--out",
+            out,
+            "--slides",
+            "1000",
+        ]
         subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
         seconds = time.perf_counter() - started
         with out.open() as lines:
@@ -75,12 +98,16 @@ def measure(count, live_s, model):
     for mean in (*(10**k for k in range(1, 6) if 10**k < expected.max() / 2), expected.max()):
         counted = np.count_nonzero(expected <= mean)
         low, high = stats.poisson.interval(0.95, mean)
-        print(f"  slides predict {mean:.0f} chance coincidences (95%: {low:.0f} to {high:.0f}); counted {counted}")
+        print(
+            f"  slides predict {mean:.0f} chance coincidences (95%: {low:.0f} to {high:.0f});"
+            f" counted {counted}"
+        )
     return seconds
 
 
 def main() -> None:
-    model, year_s = real_candidate(), 31_557_600
+    model = real_candidate()
+    year_s = 31_557_600
     tenth, whole = (measure(10**6 // part, year_s // part, model) for part in (10, 1))
     print(f"ten times the candidates take {whole / tenth:.1f} times as long")
 

@@ -1,7 +1,8 @@
-"""Efficiency and direction error against SNR at one false alarm a day, on a simulated antenna as built.
+"""Efficiency and direction error against SNR at one false alarm a day, on a simulated antenna as
+built.
 
-First noise alone is searched, which fits the background and checks its rates against counts. The rank at which it
-gives one false wave a day is then the threshold for injections.
+First noise alone is searched, which fits the background and checks its rates against counts. The
+rank at which it gives one false wave a day is then the threshold for injections.
 """
 
 import argparse
@@ -27,34 +28,53 @@ NOISE = uneven_noise(Noise(), 6, seed=1, ratio=4)
 
 def waves(simulator, seconds):
     replay = Replay(search_setup(CONFIG))
-    frames = (Frame(simulator.gps_ns, simulator.read(1 << 16).astype("f4")) for _ in range(int(seconds / 4) + 1))
+    frames = (
+        Frame(simulator.gps_ns, simulator.read(1 << 16).astype("f4"))
+        for _ in range(int(seconds / 4) + 1)
+    )
     return [c for c in replay.search(frames) if isinstance(c, dict) and c["kind"] == "wave"], replay
 
 
 def threshold(hours):
     found, replay = waves(Simulator(CONFIG, seed=1, noise=NOISE), 3600 * hours)
-    live_s, spread_hz = replay.stage.live.total_ns / 1e9, replay.stage.detector.model.spectra.spread_hz
+    live_s = replay.stage.live.total_ns / 1e9
+    spread_hz = replay.stage.detector.model.spectra.spread_hz
     print(f"noise alone, {live_s / 3600:.2f} h live:")
     for name, far_hz in (("half hour", 1 / 1800), ("two hours", 1 / 7200), ("day", 1 / DAY_S)):
         counted = sum(c["far_hz"] <= far_hz for c in found)
-        print(f"  far_hz of one per {name} or less: {counted} waves, {far_hz * live_s:.1f} expected")
+        print(
+            f"  far_hz of one per {name} or less: {counted} waves, {far_hz * live_s:.1f} expected"
+        )
     significance = replay.localizer.background.significance
     rank = brentq(lambda rank: np.log(significance(rank, spread_hz).gaussian_hz * DAY_S), 6, 10)
-    print(f"  one a day is ranking_snr {rank:.2f}; {sum(c['ranking_snr'] >= rank for c in found)} waves reached it")
+    print(
+        f"  one a day is ranking_snr {rank:.2f}; {sum(c['ranking_snr'] >= rank for c in found)}"
+        " waves reached it"
+    )
     return rank
 
 
 def measure(shape, rank, trials):
-    """For each SNR: the share found; and for those, the rms error, its bound and the share inside error90_deg."""
-    simulator, lots, start_s = Simulator(CONFIG, seed=2, noise=NOISE), [], 120.0
+    """For each SNR: the share found; and for those, the rms error, its bound and the share inside
+    error90_deg.
+    """
+    simulator = Simulator(CONFIG, seed=2, noise=NOISE)
+    lots = []
+    start_s = 120.0
     for snr in SNRS:
         lots.append([])
         end_s = start_s + (trials - 0.5) * EVERY_S
-        options = {"every_s": EVERY_S, "snr": float(snr), "shapes": (shape,), "duration_s": (0.003, 0.02)}
+        options = {
+            "every_s": EVERY_S,
+            "snr": float(snr),
+            "shapes": (shape,),
+            "duration_s": (0.003, 0.02),
+        }
         simulator.schedule(Population(start_s=start_s, end_s=end_s, **options), lots[-1].append)
         start_s += trials * EVERY_S
     found = [c for c in waves(simulator, start_s + 1)[0] if c["ranking_snr"] >= rank]
-    times, rows = np.array([c["gps_ns"] for c in found]), []
+    times = np.array([c["gps_ns"] for c in found])
+    rows = []
     for truths in lots:
         nearest = [(truth, found[np.abs(times - truth.gps_ns).argmin()]) for truth in truths]
         pairs = [(truth, c) for truth, c in nearest if abs(c["gps_ns"] - truth.gps_ns) < 40_000_000]
@@ -64,9 +84,16 @@ def measure(shape, rank, trials):
         axes = axis_from_angles(*np.radians([[c["beta_deg"], c["gamma_deg"]] for _, c in pairs]).T)
         errors = np.degrees(angle_between_axes(axes, np.array([truth.axis for truth, _ in pairs])))
         rms = [
-            np.sqrt(np.mean(np.square(each))) for each in (errors, [truth.direction_bound_deg for truth, _ in pairs])
+            np.sqrt(np.mean(np.square(each)))
+            for each in (errors, [truth.direction_bound_deg for truth, _ in pairs])
         ]
-        rows.append([len(pairs) / len(truths), *rms, np.mean(errors <= [c["error90_deg"] for _, c in pairs])])
+        rows.append(
+            [
+                len(pairs) / len(truths),
+                *rms,
+                np.mean(errors <= [c["error90_deg"] for _, c in pairs]),
+            ]
+        )
     return np.array(rows).T
 
 
@@ -77,7 +104,9 @@ def draw(results, path):
     left, right = figure.subplots(1, 2)
     for (shape, (share, error, bound, _)), marker in zip(results.items(), "os^", strict=True):
         [line] = left.semilogx(SNRS, share, marker=marker, label=SHAPES[shape])
-        right.loglog(SNRS, error, marker, color=line.get_color(), markerfacecolor="none", label=SHAPES[shape])
+        right.loglog(
+            SNRS, error, marker, color=line.get_color(), markerfacecolor="none", label=SHAPES[shape]
+        )
         right.loglog(SNRS, bound, "--", color=line.get_color(), linewidth=0.8)
     right.plot([], "k--", linewidth=0.8, label="Cramér-Rao bound")
     left.set(title="Found as a wave, at one false alarm a day", ylabel="share of injections")
@@ -102,7 +131,11 @@ def main() -> None:
     results = {shape: measure(shape, rank, options.trials) for shape in SHAPES}
     print(f"{'SNR':34}" + "".join(f"{snr:6}" for snr in SNRS))
     for shape, (share, error, bound, inside) in results.items():
-        for name, row in (("found", share), ("error / bound", error / bound), ("inside error90_deg", inside)):
+        for name, row in (
+            ("found", share),
+            ("error / bound", error / bound),
+            ("inside error90_deg", inside),
+        ):
             print(f"{SHAPES[shape]:15}{name:19}" + "".join(f"{value:6.2f}" for value in row))
     if options.plot:
         draw(results, options.plot)

@@ -1,7 +1,9 @@
-"""The service at real-time pace over loopback: latency and its two parts, CPU, memory, and a storm of triggers.
+"""The service at real-time pace over loopback: latency and its two parts, CPU, memory, and a storm
+of triggers.
 
-The search is deterministic, so running it here on the same frames tells which frame completed each trigger. The wait
-for that frame is the look-ahead; everything after it, up to the subscriber's receipt, is computing.
+The search is deterministic, so running it here on the same frames tells which frame completed each
+trigger. The wait for that frame is the look-ahead; everything after it, up to the subscriber's
+receipt, is computing.
 """
 
 import tempfile
@@ -21,26 +23,49 @@ from pipeline.search.trigger.stage import TriggerStage
 from pipeline.simulate import Population, Simulator
 
 FRAME_S = 1 / 64
-WARM_S, QUIET_S, BURSTS_S, STORM_S, END_S = 32, 62, 162, 182, 183
+WARM_S = 32
+QUIET_S = 62
+BURSTS_S = 162
+STORM_S = 182
+END_S = 183
 """When each phase ends."""
 
 
 def completing_frames(config, frames, truths):
-    """For each truth, the number of the frame after which its trigger was handed over; and the frames with refits."""
-    refits, triggers, decode = [], {}, FrameDecoder(config)
-    stage = TriggerStage(search_setup(config), lambda what, detail: refits.append(stage.timeline.accepted))
+    """For each truth, the number of the frame after which its trigger was handed over; and the
+    frames with refits.
+    """
+    refits = []
+    triggers = {}
+    decode = FrameDecoder(config)
+    stage = TriggerStage(
+        search_setup(config), lambda what, detail: refits.append(stage.timeline.accepted)
+    )
     for number, message in enumerate(frames):
         stage.feed(*decode(message))
         if stage.due:
             triggers |= {trigger.gps_ns: number for trigger in stage.process().triggers}
-    return [triggers[min(triggers, key=lambda gps_ns: abs(gps_ns - truth.gps_ns))] for truth in truths], refits
+    return [
+        triggers[min(triggers, key=lambda gps_ns: abs(gps_ns - truth.gps_ns))] for truth in truths
+    ], refits
 
 
 def play(config, child, frames):
-    """When each frame was sent, each candidate with when it came, and the service's CPU and memory at each second."""
-    sent, heard, used, process = [], [], {}, psutil.Process(child.process.pid)
-    with zmq.Context() as context, context.socket(zmq.XPUB) as sender, context.socket(zmq.SUB) as consumer:
-        sender.linger, sender.sndhwm, sender.rcvtimeo = 0, 0, 60_000
+    """When each frame was sent, each candidate with when it came, and the service's CPU and memory
+    at each second.
+    """
+    sent = []
+    heard = []
+    used = {}
+    process = psutil.Process(child.process.pid)
+    with (
+        zmq.Context() as context,
+        context.socket(zmq.XPUB) as sender,
+        context.socket(zmq.SUB) as consumer,
+    ):
+        sender.linger = 0
+        sender.sndhwm = 0
+        sender.rcvtimeo = 60_000
         sender.bind(config.input.endpoint)
         consumer.subscribe(b"")
         consumer.connect(config.output.endpoint)
@@ -64,11 +89,18 @@ def play(config, child, frames):
 
 
 def main() -> None:
-    with tempfile.TemporaryDirectory(dir=Path.cwd()) as scratch:  # a real disk, since each candidate is synced
+    # A real disk, since each candidate is synced.
+    with tempfile.TemporaryDirectory(dir=Path.cwd()) as scratch:
         path, config = write_local_config(Path(scratch))
-        simulator, bursts, storm = Simulator(config, seed=1), [], []
-        simulator.schedule(Population(start_s=QUIET_S, end_s=BURSTS_S, every_s=0.3301, snr=15.0), bursts.append)
-        simulator.schedule(Population(start_s=BURSTS_S + 0.2, end_s=STORM_S, every_s=0.05, snr=15.0), storm.append)
+        simulator = Simulator(config, seed=1)
+        bursts = []
+        storm = []
+        simulator.schedule(
+            Population(start_s=QUIET_S, end_s=BURSTS_S, every_s=0.3301, snr=15.0), bursts.append
+        )
+        simulator.schedule(
+            Population(start_s=BURSTS_S + 0.2, end_s=STORM_S, every_s=0.05, snr=15.0), storm.append
+        )
         frames = list(simulator.frames(END_S, round(FRAME_S * config.input.sample_rate_hz)))
         last_frames, refits = completing_frames(config, frames, bursts + storm)
         with closing(Child(path.with_suffix(".log"), "run", path)) as child:
@@ -86,18 +118,27 @@ def main() -> None:
 
     def load(start_s, end_s):
         share = (used[end_s][0] - used[start_s][0]) / (end_s - start_s)
-        return f"{share:.1%} of a core, {max(used[s][1] for s in range(start_s, end_s + 1)):.0f} MB resident"
+        return (
+            f"{share:.1%} of a core, {max(used[s][1] for s in range(start_s, end_s + 1)):.0f} MB"
+            " resident"
+        )
 
     print(f"noise alone: {load(WARM_S, QUIET_S)}")
     for name, delays, start_s, end_s in phases:
         fits = sum(start_s <= number * FRAME_S < end_s for number in refits)
         print(
-            f"{name}, {len(delays) / (end_s - start_s):.0f} a second: {np.isfinite(delays[:, 0]).sum()} of "
-            f"{len(delays)} heard, {fits} noise refits; {load(start_s, end_s)}"
+            f"{name}, {len(delays) / (end_s - start_s):.0f} a second:"
+            f" {np.isfinite(delays[:, 0]).sum()} of {len(delays)} heard, {fits} noise refits;"
+            f" {load(start_s, end_s)}"
         )
-        for part, values in zip(("latency", "look-ahead", "computing"), 1e3 * delays.T, strict=True):
+        for part, values in zip(
+            ("latency", "look-ahead", "computing"), 1e3 * delays.T, strict=True
+        ):
             median, rare, worst = np.nanpercentile(values, [50, 99, 100])
-            print(f"  {part:11} median {median:5.1f} ms, 99th percentile {rare:5.1f} ms, worst {worst:5.1f} ms")
+            print(
+                f"  {part:11} median {median:5.1f} ms, 99th percentile {rare:5.1f} ms, worst"
+                f" {worst:5.1f} ms"
+            )
 
 
 if __name__ == "__main__":

@@ -1,7 +1,9 @@
-"""The search's latency with no page open, with ten, and with ten while sky maps are made without a pause.
+"""The search's latency with no page open, with ten, and with ten while sky maps are made without a
+pause.
 
-One service takes a simulated stream in real time, on a journal that already holds a crowded day. The three loads take
-turns, so that whatever else the machine is doing falls on all alike. Latency runs from the burst to a subscriber.
+One service takes a simulated stream in real time, on a journal that already holds a crowded day.
+The three loads take turns, so that whatever else the machine is doing falls on all alike. Latency
+runs from the burst to a subscriber.
 """
 
 import http.client
@@ -25,7 +27,10 @@ from pipeline.journal.database import new_journal_name, open_for_writing
 from pipeline.page.routes import SPANS_S
 from pipeline.physics.gpstime import NS, gps_ns_from_unix
 
-PAGES, ROUNDS, TURN_S, STORED = 10, 8, 6.0, 200_000
+PAGES = 10
+ROUNDS = 8
+TURN_S = 6.0
+STORED = 200_000
 BURST_EVERY_S = 0.3137  # no simple multiple of a frame or of the pages' second
 LOADS = ("no page", "ten pages", "ten pages and sky maps")
 
@@ -40,15 +45,28 @@ def fill_journal(folder, antenna):
     times = np.linspace(now_ns() - 86400 * NS, now_ns() - 60 * NS, STORED).astype(int).tolist()
 
     def row(seq, gps_ns):
-        brief = {"id": str(seq), "antenna": antenna, "seq": seq, "gps_ns": gps_ns, "kind": "glitch", "snr": 9.0}
+        brief = {
+            "id": str(seq),
+            "antenna": antenna,
+            "seq": seq,
+            "gps_ns": gps_ns,
+            "kind": "glitch",
+            "snr": 9.0,
+        }
         return seq, str(seq), gps_ns, "glitch", 9.0, msgpack.packb(brief | {"rest": bytes(2500)})
 
-    with closing(open_for_writing(folder, antenna, new_journal_name())[0]) as connection, connection:
+    with (
+        closing(open_for_writing(folder, antenna, new_journal_name())[0]) as connection,
+        connection,
+    ):
         connection.execute("BEGIN")
         connection.executemany(
-            "INSERT INTO candidates VALUES (?, ?, ?, ?, ?, ?)", map(row, range(1, STORED + 1), times)
+            "INSERT INTO candidates VALUES (?, ?, ?, ?, ?, ?)",
+            map(row, range(1, STORED + 1), times),
         )
-        connection.executemany("INSERT INTO segments VALUES (?, ?)", ((end, end - 400_000_000) for end in times))
+        connection.executemany(
+            "INSERT INTO segments VALUES (?, ?)", ((end, end - 400_000_000) for end in times)
+        )
 
 
 def get(connection, route):
@@ -64,8 +82,17 @@ def clients(address, load, counts):
     """Each asks every second for all that a page asks for when there is a new candidate."""
 
     def page(number):
-        routes = ["status", "candidates?limit=50", "candidates?limit=1", "candidates?kind=wave&limit=20"]
-        routes += ["candidates?kind=impulse&limit=20", f"timeline?span_s={SPANS_S[number % 3]}", "sensitivity"]
+        routes = [
+            "status",
+            "candidates?limit=50",
+            "candidates?limit=1",
+            "candidates?kind=wave&limit=20",
+        ]
+        routes += [
+            "candidates?kind=impulse&limit=20",
+            f"timeline?span_s={SPANS_S[number % 3]}",
+            "sensitivity",
+        ]
         connection = http.client.HTTPConnection(address, timeout=90)
         time.sleep(number / PAGES)
         while True:
@@ -90,7 +117,8 @@ def clients(address, load, counts):
 
 
 def listen(subscriber, seconds):
-    latencies_ms, deadline = [], time.monotonic() + seconds
+    latencies_ms = []
+    deadline = time.monotonic() + seconds
     while (left := deadline - time.monotonic()) > 0:
         if subscriber.poll(left * 1000):
             candidate = msgpack.unpackb(subscriber.recv_multipart()[1])
@@ -106,15 +134,20 @@ def main() -> None:
 
         def start(*arguments):
             command = [sys.executable, "-m", "pipeline", *arguments]
-            process = stack.enter_context(subprocess.Popen(command, cwd=folder, stderr=subprocess.DEVNULL))
+            process = stack.enter_context(
+                subprocess.Popen(command, cwd=folder, stderr=subprocess.DEVNULL)
+            )
             stack.callback(process.terminate)
             return psutil.Process(process.pid)
 
         service = start("run", path)
         start("simulate", path, "--hurry", "--every", str(BURST_EVERY_S))
         spawning = multiprocessing.get_context("spawn")
-        load, counts = spawning.Value("i", 0), spawning.Array("i", 2)
-        pages = spawning.Process(target=clients, args=[config.output.http, load, counts], daemon=True)
+        load = spawning.Value("i", 0)
+        counts = spawning.Array("i", 2)
+        pages = spawning.Process(
+            target=clients, args=[config.output.http, load, counts], daemon=True
+        )
         pages.start()
         stack.callback(pages.terminate)
         subscriber = stack.enter_context(zmq.Context.instance().socket(zmq.SUB))
@@ -124,7 +157,8 @@ def main() -> None:
             raise RuntimeError("the service published no candidate")
         listen(subscriber, 5)
 
-        latencies_ms, cpu_s = [[] for _ in LOADS], [0.0] * len(LOADS)
+        latencies_ms = [[] for _ in LOADS]
+        cpu_s = [0.0] * len(LOADS)
         for _ in range(ROUNDS):
             for turn in range(len(LOADS)):
                 load.value = turn
@@ -138,10 +172,14 @@ def main() -> None:
     for name, values, seconds in zip(LOADS, latencies_ms, cpu_s, strict=True):
         median, high = np.percentile(values, [50, 95])
         print(
-            f"{name}: {len(values)} candidates, median {median:.1f} ms ({median / alone[0]:.2f} times), 95th "
-            f"percentile {high:.1f} ms ({high / alone[1]:.2f} times), {seconds / ROUNDS / TURN_S:.1%} of a core"
+            f"{name}: {len(values)} candidates, median {median:.1f} ms ({median / alone[0]:.2f}"
+            f" times), 95th percentile {high:.1f} ms ({high / alone[1]:.2f} times),"
+            f" {seconds / ROUNDS / TURN_S:.1%} of a core"
         )
-    print(f"{counts[0]} page updates and {counts[1]} sky maps were served; the service ended at {resident_mb:.0f} MB")
+    print(
+        f"{counts[0]} page updates and {counts[1]} sky maps were served; the service ended at"
+        f" {resident_mb:.0f} MB"
+    )
 
 
 if __name__ == "__main__":

@@ -1,8 +1,9 @@
-"""`spherewatch replay` against PyCBC's matched filter and against merely decoding the frames; and how it scales.
+"""`spherewatch replay` against PyCBC's matched filter and against merely decoding the frames; and
+how it scales.
 
-Times are the CPU seconds of whole processes, the best of three runs. The recordings take up to 1.5 GB of temporary
-disk. PyCBC is given every advantage: single precision, a known spectrum, templates made beforehand, its best segment
-length, and no charge for start-up or for reading the samples.
+Times are the CPU seconds of whole processes, the best of three runs. The recordings take up to 1.5
+GB of temporary disk. PyCBC is given every advantage: single precision, a known spectrum, templates
+made beforehand, its best segment length, and no charge for start-up or for reading the samples.
 """
 
 import subprocess
@@ -28,7 +29,8 @@ with open(sys.argv[1], "rb") as file:
     for frame in msgpack.Unpacker(file, read_size=1 << 20):
         numpy.frombuffer(frame["data"], frame["dtype"]).reshape(len(frame["channels"]), -1)
 """
-# A child's peak memory starts from its parent's, so the command is started by a small process of its own.
+# A child's peak memory starts from its parent's, so the command is started by a small process of
+# its own.
 MEASURE = """
 import os, subprocess, sys
 _, status, use = os.wait4(subprocess.Popen(sys.argv[1:], stderr=subprocess.DEVNULL).pid, 0)
@@ -46,7 +48,11 @@ class Case:
 
     @property
     def config(self):
-        return preset("tiga", input={"sample_rate_hz": self.rate_hz}, search={"max_duration_s": self.longest_s})
+        return preset(
+            "tiga",
+            input={"sample_rate_hz": self.rate_hz},
+            search={"max_duration_s": self.longest_s},
+        )
 
     def write(self, folder: Path) -> None:
         (folder / "a.toml").write_text(config_text(self.config, folder))
@@ -59,7 +65,9 @@ class Case:
 def cost(folder: Path, *arguments: str) -> tuple[float, float]:
     """CPU seconds and peak resident megabytes."""
     command = [sys.executable, "-c", MEASURE, sys.executable, *arguments]
-    cpu_s, peak = min(tuple(map(float, subprocess.check_output(command, cwd=folder).split())) for _ in range(3))
+    cpu_s, peak = min(
+        tuple(map(float, subprocess.check_output(command, cwd=folder).split())) for _ in range(3)
+    )
     return cpu_s, peak / (1e6 if sys.platform == "darwin" else 1e3)
 
 
@@ -76,23 +84,28 @@ def pycbc_speed(folder: Path, case: Case, library: str) -> float:
     set_backend([library])
     frames = read_recording(folder / "a.msgpack", case.config)
     samples = np.concatenate([next(frames).samples for _ in range(64 * PYCBC_SECONDS)], axis=1)
-    band, best = case.config.search.band_hz, 0.0
+    band = case.config.search.band_hz
+    best = 0.0
     for seconds in (2, 4, 4, 8):
         size = seconds * case.rate_hz
         frequency_hz = np.arange(size // 2 + 1) / seconds
         spectrum = FrequencySeries(np.ones(len(frequency_hz), "f4"), 1 / seconds)
         shapes = np.exp(-(((frequency_hz - np.linspace(*band, TEMPLATES)[:, None]) / 30) ** 2))
-        templates = [FrequencySeries(np.where(shape > 1e-12, shape, 0).astype("c8"), 1 / seconds) for shape in shapes]
+        templates = [
+            FrequencySeries(np.where(shape > 1e-12, shape, 0).astype("c8"), 1 / seconds)
+            for shape in shapes
+        ]
         norms = [sigmasq(template, spectrum, *band) for template in templates]
-        out, product = zeros(size, "c8"), zeros(size, "c8")
+        out = zeros(size, "c8")
+        product = zeros(size, "c8")
         started = time.process_time()
         for segment in samples.reshape(-1, size):
             data = make_frequency_series(TimeSeries(segment, 1 / case.rate_hz))
             data /= spectrum
             for template, norm in zip(templates, norms, strict=True):
-                matched_filter_core(template, data, None, *band, h_norm=norm, out=out, corr_out=product)[
-                    0
-                ].abs_max_loc()
+                matched_filter_core(
+                    template, data, None, *band, h_norm=norm, out=out, corr_out=product
+                )[0].abs_max_loc()
         best = max(best, PYCBC_SECONDS / (time.process_time() - started))
     return best
 
@@ -129,9 +142,12 @@ def main() -> None:
     print(f"on the last recording, replay runs at {speed:.0f} x real time")
     for library, theirs in pycbc.items():
         print(
-            f"  {speed / theirs:.1f} x PyCBC with {TEMPLATES} templates and {library}'s FFT ({theirs:.0f} x real time)"
+            f"  {speed / theirs:.1f} x PyCBC with {TEMPLATES} templates and {library}'s FFT"
+            f" ({theirs:.0f} x real time)"
         )
-    print(f"  {speed / floor:.2f} x reading and decoding each frame alone ({floor:.0f} x real time)")
+    print(
+        f"  {speed / floor:.2f} x reading and decoding each frame alone ({floor:.0f} x real time)"
+    )
 
 
 if __name__ == "__main__":

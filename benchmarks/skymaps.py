@@ -1,5 +1,6 @@
-"""Are the sky maps honest? Waves go through the simulator and the search at two sites, and ligo.skymap finds the
-credible level at which each map holds the truth. Honest levels are uniform. `--plot FILE` draws the P-P plot.
+"""Are the sky maps honest? Waves go through the simulator and the search at two sites, and
+ligo.skymap finds the credible level at which each map holds the truth. Honest levels are uniform.
+`--plot FILE` draws the P-P plot.
 """
 
 import io
@@ -36,19 +37,27 @@ SHAPES = ("burst", "sine_gaussian", "ringdown")
 
 
 def search_two_sites(folder, seed=1):
-    """One antenna as designed and one as built, with unequal noise. Returns their lists and each wave's truth."""
+    """One antenna as designed and one as built, with unequal noise.
+
+    Returns their lists and each wave's truth.
+    """
     leiden = {"name": "M1", "latitude_deg": 52.17, "longitude_deg": 4.46, "x_azimuth_deg": 200.0}
     configs = [preset("tiga"), as_built(preset("tiga", antenna=leiden), seed, 1.0)]
     noises = [Noise(), uneven_noise(Noise(), 6, seed, 10.0)]
     simulators = [Simulator(config, seed + k, noises[k]) for k, config in enumerate(configs)]
-    population = Population(start_s=40.0, every_s=EVERY_S, snr=(10.0, 50.0), shapes=SHAPES, sky_seed=seed)
+    population = Population(
+        start_s=40.0, every_s=EVERY_S, snr=(10.0, 50.0), shapes=SHAPES, sky_seed=seed
+    )
     truths = []
     for injection in islice(population.injections(configs[0].search.band_hz), INJECTIONS):
         truths.append(simulators[0].inject(injection))
         simulators[1].inject(replace(injection, strain=truths[-1].strain))
     lists = [folder / f"{config.antenna.name}.jsonl" for config in configs]
     for config, simulator, path in zip(configs, simulators, lists, strict=True):
-        frames = (Frame(simulator.gps_ns, simulator.read(16384)) for _ in range(round(42 + EVERY_S * INJECTIONS)))
+        frames = (
+            Frame(simulator.gps_ns, simulator.read(16384))
+            for _ in range(round(42 + EVERY_S * INJECTIONS))
+        )
         with CandidateList(path) as out:
             for result in Replay(search_setup(config)).search(frames):
                 out.add(result) if isinstance(result, dict) else out.add_segment(*result)
@@ -57,23 +66,39 @@ def search_two_sites(folder, seed=1):
 
 def found(path, truths):
     """Each truth that the list holds a wave for, with that wave."""
-    waves = [event for event in map(json.loads, path.read_text().splitlines()) if event.get("kind", "wave") == "wave"]
+    waves = [
+        event
+        for event in map(json.loads, path.read_text().splitlines())
+        if event.get("kind", "wave") == "wave"
+    ]
     times = np.array([wave["gps_ns"] for wave in waves])
     nearest = [np.abs(times - truth.geocentre_gps_ns).argmin() for truth in truths]
-    return [(t, waves[k]) for t, k in zip(truths, nearest, strict=True) if abs(times[k] - t.geocentre_gps_ns) < 1e8]
+    return [
+        (t, waves[k])
+        for t, k in zip(truths, nearest, strict=True)
+        if abs(times[k] - t.geocentre_gps_ns) < 1e8
+    ]
 
 
 def credible_levels(name, pairs):
-    levels, areas, inside, sides = [], [], [], []
+    levels = []
+    areas = []
+    inside = []
+    sides = []
     for truth, event in pairs:
         skymap = read_sky_map(io.BytesIO(skymap_fits(event)), moc=True)
-        match = crossmatch(skymap, SkyCoord(truth.ra_deg, truth.dec_deg, unit="deg"), contours=[0.9])
+        match = crossmatch(
+            skymap, SkyCoord(truth.ra_deg, truth.dec_deg, unit="deg"), contours=[0.9]
+        )
         levels.append(match.searched_prob)
         areas.append(match.contour_areas[0])
-        cosine = sky_vector(truth.ra_deg, truth.dec_deg) @ sky_vector(event["ra_deg"], event["dec_deg"])
+        cosine = sky_vector(truth.ra_deg, truth.dec_deg) @ sky_vector(
+            event["ra_deg"], event["dec_deg"]
+        )
         inside.append(abs(cosine) > np.cos(np.radians(event["error90_deg"])))
         sides.append((cosine > 0, event.get("side_probability", 0.5)))
-    levels, (right, stated) = np.array(levels), np.transpose(sides)
+    levels = np.array(levels)
+    (right, stated) = np.transpose(sides)
     print(
         f"{name}: {len(pairs)} of {INJECTIONS} found; the 50%, 90% and 99% regions hold "
         f"{', '.join(f'{np.mean(levels < p):.3f}' for p in (0.5, 0.9, 0.99))} "
@@ -109,9 +134,15 @@ def main(plot_path: str | None = None) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         lists, truths = search_two_sites(Path(scratch))
         paths = {"Equal noise": lists[0], "Unequal noise": lists[1]}
-        # The simulated sites have no errors of alignment or clock, so the default allowance for them is too wide here.
-        for name, tolerances in (("Coincidences", Tolerances(0.0, 0.0)), ("With default tolerances", Tolerances())):
-            paths[name] = coincide_files(lists, Path(scratch) / f"{name}.jsonl", 100, tolerances, 0.01).path
+        # The simulated sites have no errors of alignment or clock, so the default allowance for
+        # them is too wide here.
+        for name, tolerances in (
+            ("Coincidences", Tolerances(0.0, 0.0)),
+            ("With default tolerances", Tolerances()),
+        ):
+            paths[name] = coincide_files(
+                lists, Path(scratch) / f"{name}.jsonl", 100, tolerances, 0.01
+            ).path
         levels = {name: credible_levels(name, found(path, truths)) for name, path in paths.items()}
     if plot_path:
         plot(levels, plot_path)

@@ -39,7 +39,9 @@ def __getattr__(name: str) -> object:
     # Deferred, because the command has to limit BLAS threads before numpy is first imported.
     if name in __all__:
         for module in _MODULES:
-            if value := getattr(importlib.import_module(f"{__name__}.physics.{module}"), name, None):
+            if value := getattr(
+                importlib.import_module(f"{__name__}.physics.{module}"), name, None
+            ):
                 globals()[name] = value
                 return value
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

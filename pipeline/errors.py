@@ -18,5 +18,6 @@ def require(module: str, extra: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise MissingExtraError(
-            f"this needs the '{extra}' extra ({error}): in the spherewatch checkout, run pip install '.[{extra}]'"
+            f"this needs the '{extra}' extra ({error}): in the spherewatch checkout, run pip"
+            f" install '.[{extra}]'"
         ) from error

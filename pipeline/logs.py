@@ -32,9 +32,11 @@ class _Stderr:
 
 
 class Throttled:
-    """Logs each kind of event at once, then at most once in `every_s`, with how often it has happened since.
+    """Logs each kind of event at once, then at most once in `every_s`, with how often it has
+    happened since.
 
-    `event`, `kind` and `reason` must come from fixed sets; text from outside belongs in the details.
+    `event`, `kind` and `reason` must come from fixed sets; text from outside belongs in the
+    details.
     """
 
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:

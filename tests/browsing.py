@@ -23,16 +23,22 @@ def chromium():
     if path is None:
         (pytest.fail if "CI" in os.environ else pytest.skip)("there is no chromium on PATH")
     expect.set_options(timeout=30_000)
-    with sync_playwright() as playwright, playwright.chromium.launch(executable_path=path, args=_FLAGS) as browser:
+    with (
+        sync_playwright() as playwright,
+        playwright.chromium.launch(executable_path=path, args=_FLAGS) as browser,
+    ):
         yield browser
 
 
 class Tab:
-    """A page, with every address that it has asked for and every error that its script or its policy has raised."""
+    """A page, with every address that it has asked for and every error that its script or its
+    policy has raised.
+    """
 
     def __init__(self, browser, address, width=1440, height=900):
         self.page = browser.new_page(viewport={"width": width, "height": height})
-        self.requests, self.errors = [], []
+        self.requests = []
+        self.errors = []
         self.page.on("request", lambda request: self.requests.append(request.url))
         self.page.on("pageerror", lambda error: self.errors.append(str(error)))
         self.page.on("console", self._note)

@@ -1,6 +1,7 @@
 import os
 
-# Before numpy loads: the matrices are small, and BLAS threads would only compete with the other test worker.
+# Before numpy loads: the matrices are small, and BLAS threads would only compete with the other
+# test worker.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from hypothesis import HealthCheck, settings

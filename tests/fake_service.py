@@ -1,4 +1,5 @@
-"""A stand-in for the service's output side, which loses, repeats and garbles messages when told to."""
+"""A stand-in for the service's output side, which loses, repeats and garbles messages when
+told to."""
 
 import threading
 
@@ -13,17 +14,29 @@ class FakeService:
     """Stores `candidates` and serves them in pages. Status goes out every 20 ms."""
 
     def __init__(self, name="S1", secret=None, ports=None, journal="first", candidates=()):
-        self.name, self.journal, self.ports = name, journal, ports or free_ports(2)
-        self.candidates, self.segments, self.last_seq = list(candidates), [], len(candidates)
-        self.status, self.answers = {}, True
+        self.name = name
+        self.journal = journal
+        self.ports = ports or free_ports(2)
+        self.candidates = list(candidates)
+        self.segments = []
+        self.last_seq = len(candidates)
+        self.status = {}
+        self.answers = True
         self.source = Source(*(f"tcp://127.0.0.1:{port}" for port in self.ports))
         self.address = f"{self.source.endpoint},{self.source.recovery_endpoint}"
-        self.subscribed, self._stop, self._lock = threading.Event(), threading.Event(), threading.RLock()
+        self.subscribed = threading.Event()
+        self._stop = threading.Event()
+        self._lock = threading.RLock()
         self._context = zmq.Context()
-        self._out, self._recovery = self._context.socket(zmq.XPUB), self._context.socket(zmq.ROUTER)
-        for socket, endpoint in ((self._out, self.source.endpoint), (self._recovery, self.source.recovery_endpoint)):
+        self._out = self._context.socket(zmq.XPUB)
+        self._recovery = self._context.socket(zmq.ROUTER)
+        for socket, endpoint in (
+            (self._out, self.source.endpoint),
+            (self._recovery, self.source.recovery_endpoint),
+        ):
             if secret:
-                socket.curve_secretkey, socket.curve_server = secret, True
+                socket.curve_secretkey = secret
+                socket.curve_server = True
             socket.bind(endpoint)
         self._thread = threading.Thread(target=self._serve)
         self._thread.start()
@@ -39,7 +52,12 @@ class FakeService:
     def add(self, fields=None, store=True, publish=True):
         with self._lock:
             self.last_seq += 1
-            candidate = {"v": 1, "antenna": self.name, "id": f"{self.journal}-{self.last_seq}", "kind": "glitch"}
+            candidate = {
+                "v": 1,
+                "antenna": self.name,
+                "id": f"{self.journal}-{self.last_seq}",
+                "kind": "glitch",
+            }
             candidate |= (fields or {}) | {"seq": self.last_seq}
             if store:
                 self.candidates.append(candidate)
@@ -61,13 +79,30 @@ class FakeService:
                 if self._out.poll(0) and self._out.recv() == b"\x01status.":
                     self.subscribed.set()
                 if not request:
-                    status = {"v": 1, "antenna": self.name, "state": "observing", "last_seq": self.last_seq}
-                    status |= {"journal": self.journal, "segment": self.segments[-1] if self.segments else None}
+                    status = {
+                        "v": 1,
+                        "antenna": self.name,
+                        "state": "observing",
+                        "last_seq": self.last_seq,
+                    }
+                    status |= {
+                        "journal": self.journal,
+                        "segment": self.segments[-1] if self.segments else None,
+                    }
                     self.send("status", msgpack.packb(status | self.status))
 
     def _answer(self, request):
         if "segments_after_ns" in request:
-            later = [segment for segment in self.segments if segment[1] > request["segments_after_ns"]]
+            later = [
+                segment for segment in self.segments if segment[1] > request["segments_after_ns"]
+            ]
             return {"segments": later[:2], "more": len(later) > 2}
-        later = [candidate for candidate in self.candidates if candidate["seq"] > request["after_seq"]]
-        return {"candidates": later[:7], "more": len(later) > 7, "last_seq": self.last_seq, "journal": self.journal}
+        later = [
+            candidate for candidate in self.candidates if candidate["seq"] > request["after_seq"]
+        ]
+        return {
+            "candidates": later[:7],
+            "more": len(later) > 7,
+            "last_seq": self.last_seq,
+            "journal": self.journal,
+        }

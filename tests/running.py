@@ -10,7 +10,9 @@ COMMAND = str(Path(sys.executable).with_name("spherewatch"))
 
 
 def run(*arguments, status=0, **options):
-    done = subprocess.run([COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=150, **options)
+    done = subprocess.run(
+        [COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=150, **options
+    )
     assert done.returncode == status, done.stderr
     return done
 

@@ -22,7 +22,8 @@ def frames_of(samples, rate_hz, length=4096, first=0):
 
 def simulate(config, seconds, events=(), seed=1, length=4096, **options):
     """Frames as they are needed, and the list of truths, which fills as they go by."""
-    simulator, truths = Simulator(config, seed, **options), []
+    simulator = Simulator(config, seed, **options)
+    truths = []
     simulator.schedule([e for e in events if isinstance(e, Injection)], truths.append)
     for population in events:
         if not isinstance(population, Injection):
@@ -37,7 +38,9 @@ def simulate(config, seconds, events=(), seed=1, length=4096, **options):
 
 class Found:
     def __init__(self, config, frames, truths=(), batch=None, watch=None):
-        """`batch` is how many samples may wait; `watch` is shown the trigger stage after every frame."""
+        """`batch` is how many samples may wait; `watch` is shown the trigger stage after every
+        frame.
+        """
         self.replay = Replay(search_setup(config))
         self.replay.stage.batch = 1 if watch else batch or self.replay.stage.batch
 
@@ -48,8 +51,14 @@ class Found:
 
         results = list(self.replay.search(watched() if watch else frames))
         self.candidates = [result for result in results if isinstance(result, dict)]
-        self.segments = [((r[0] - START_NS) / 1e9, (r[1] - START_NS) / 1e9) for r in results if isinstance(r, tuple)]
-        self.others, self.pairs, self.missed = list(self.candidates), [], []
+        self.segments = [
+            ((r[0] - START_NS) / 1e9, (r[1] - START_NS) / 1e9)
+            for r in results
+            if isinstance(r, tuple)
+        ]
+        self.others = list(self.candidates)
+        self.pairs = []
+        self.missed = []
         for truth in sorted(truths, key=lambda truth: truth.gps_ns):
             window_ns = (0.012 + 1.5 * (truth.duration_s or 0.01)) * 1e9
             near = [c for c in self.others if abs(c["gps_ns"] - truth.gps_ns) < window_ns]
@@ -60,7 +69,9 @@ class Found:
                 self.missed.append(truth)
         self.waves = [(t, c) for t, c in self.pairs if t.kind == c["kind"] == "wave"]
         self.false_waves = [
-            c for c in self.others + [c for t, c in self.pairs if t.kind != "wave"] if c["kind"] == "wave"
+            c
+            for c in self.others + [c for t, c in self.pairs if t.kind != "wave"]
+            if c["kind"] == "wave"
         ]
 
     def live_s(self, start=-np.inf, end=np.inf):
@@ -73,7 +84,9 @@ class Found:
 
     @property
     def error_over_bound(self):
-        return np.sqrt(np.mean([(error_deg(t, c) / t.direction_bound_deg) ** 2 for t, c in self.waves]))
+        return np.sqrt(
+            np.mean([(error_deg(t, c) / t.direction_bound_deg) ** 2 for t, c in self.waves])
+        )
 
     @property
     def coverage(self):
@@ -81,7 +94,8 @@ class Found:
 
 
 def search(config, seconds, events=(), truly=None, watch=None, **options):
-    """`truly` is the antenna that makes the data, if it is not the one that the search is told of."""
+    """`truly` is the antenna that makes the data, if it is not the one that the search is
+    told of."""
     return Found(config, *simulate(truly or config, seconds, events, **options), watch=watch)
 
 

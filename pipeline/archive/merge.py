@@ -1,4 +1,6 @@
-"""The pieces' results as one list, with each event once and false-alarm rates from the whole archive's background."""
+"""The pieces' results as one list, with each event once and false-alarm rates from the whole
+archive's background.
+"""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -12,9 +14,13 @@ from pipeline.search.rank.background import Background
 from pipeline.search.setup import Setup
 
 
-def merge(setup: Setup, results: Iterable[tuple[Piece, Result]], out: CandidateList) -> tuple[Record, str]:
+def merge(
+    setup: Setup, results: Iterable[tuple[Piece, Result]], out: CandidateList
+) -> tuple[Record, str]:
     """Returns the summary of the whole replay, and why the search was not observing at the end."""
-    background, troubles, idle_reason = Background(setup), Counter[str](), ""
+    background = Background(setup)
+    troubles = Counter[str]()
+    idle_reason = ""
     written = RecentIds()
     held: list[Event] = []
     summary: Record = {}
@@ -28,7 +34,9 @@ def merge(setup: Setup, results: Iterable[tuple[Piece, Result]], out: CandidateL
             background.advance(event.live_s)
             if event.candidate and written.admit(event.candidate["id"]):
                 rates = background.significance(event.rank, event.spread_hz)
-                ranked = dict(zip(("far_hz", "far_gaussian_hz", "far_extrapolated"), rates, strict=True))
+                ranked = dict(
+                    zip(("far_hz", "far_gaussian_hz", "far_extrapolated"), rates, strict=True)
+                )
                 out.add(event.candidate | ranked | {"seq": out.count + 1, "replayed": True})
             background.add(event.rank, event.is_wave)
         for segment in result.segments:
@@ -41,7 +49,13 @@ def merge(setup: Setup, results: Iterable[tuple[Piece, Result]], out: CandidateL
 
 
 def _across_seam(earlier: list[Event], later: list[Event], seam_ns: int) -> list[Event]:
-    """Changes from one piece to the other in the widest gap, where no event can fall on different sides in the two."""
-    times = sorted([seam_ns - SHARED_NS, seam_ns + SHARED_NS, *(event.gps_ns for event in earlier + later)])
+    """Changes from one piece to the other in the widest gap, where no event can fall on different
+    sides in the two.
+    """
+    times = sorted(
+        [seam_ns - SHARED_NS, seam_ns + SHARED_NS, *(event.gps_ns for event in earlier + later)]
+    )
     cut_ns = sum(max(pairwise(times), key=lambda gap: gap[1] - gap[0])) // 2
-    return [event for event in earlier if event.gps_ns < cut_ns] + [event for event in later if event.gps_ns >= cut_ns]
+    return [event for event in earlier if event.gps_ns < cut_ns] + [
+        event for event in later if event.gps_ns >= cut_ns
+    ]

@@ -20,7 +20,9 @@ _LISTED_DAMAGE = 20
 
 
 class RecentIds:
-    """Recordings may overlap by more than the time line remembers, and then give their candidates twice."""
+    """Recordings may overlap by more than the time line remembers, and then give their candidates
+    twice.
+    """
 
     def __init__(self) -> None:
         self._ids: OrderedDict[str, None] = OrderedDict()
@@ -42,8 +44,10 @@ class Replay:
         self.first_refusal: FrameError | None = None
         self.idle_reason = ""
         """Why the search was not observing when the data ended."""
-        self.stage, self.localizer = TriggerStage(setup, self._note), Localizer(setup)
-        self._log, self._seq = Throttled(), 0
+        self.stage = TriggerStage(setup, self._note)
+        self.localizer = Localizer(setup)
+        self._log = Throttled()
+        self._seq = 0
         self._start_ns: int | None = None
         self._holes: list[Segment] = []
         self._ids = RecentIds()
@@ -55,7 +59,7 @@ class Replay:
             if isinstance(frame, FrameError):
                 self._refused(frame)
                 continue
-            stage.feed(*frame)
+            stage.feed(*frame[:5])
             if self._start_ns is None:
                 self._start_ns = frame.gps_ns
             if stage.unprocessed >= stage.batch:
@@ -66,7 +70,9 @@ class Replay:
 
     def summary(self) -> dict[str, Any]:
         """How the antenna stood at the end, and what went wrong on the way."""
-        stage, model, scale = self.stage, self.stage.detector.model, self.stage.detector.scale
+        stage = self.stage
+        model = self.stage.detector.model
+        scale = self.stage.detector.scale
         names = stage.setup.channels
         summary = {
             "v": 1,
@@ -80,8 +86,14 @@ class Replay:
         if model is None:
             return summary
         floors = zip(stage.active, model.noise_floor(scale).tolist(), strict=True)
-        curve = {"frequency_hz": model.spectra.frequency_hz.tolist(), "strain": model.sensitivity(scale).tolist()}
-        return summary | {"noise_floor": {names[channel]: floor for channel, floor in floors}, "sensitivity": curve}
+        curve = {
+            "frequency_hz": model.spectra.frequency_hz.tolist(),
+            "strain": model.sensitivity(scale).tolist(),
+        }
+        return summary | {
+            "noise_floor": {names[channel]: floor for channel, floor in floors},
+            "sensitivity": curve,
+        }
 
     def _refused(self, error: FrameError) -> None:
         self.first_refusal = self.first_refusal or error
@@ -96,7 +108,9 @@ class Replay:
     def _note(self, what: str, detail: str) -> None:
         if what not in MODEL_EVENTS:
             self.troubles[what] += 1
-            self._log.warning("stream fault", what, detail=detail, gps_ns=self.stage.timeline.end_ns)
+            self._log.warning(
+                "stream fault", what, detail=detail, gps_ns=self.stage.timeline.end_ns
+            )
 
     def _localize(self, progress: Progress) -> Iterator[dict[str, Any] | Segment]:
         for trigger in progress.triggers:

@@ -1,7 +1,8 @@
 """A replay whose pieces are searched by Dask workers. Needs the `archive` extra.
 
-Workers only read. Each finished piece comes back to this process and is saved beside the output, under a name made
-from everything that determines it, so an interrupted run resumes and a changed one does not use stale pieces.
+Workers only read. Each finished piece comes back to this process and is saved beside the output,
+under a name made from everything that determines it, so an interrupted run resumes and a changed
+one does not use stale pieces.
 """
 
 import hashlib
@@ -30,7 +31,8 @@ from pipeline.search.configure import search_setup
 _CONNECT_S = 10
 _LONGER_LEAD = 4
 _LOCAL_SETTINGS = {
-    # Dask has the C library return freed memory at once, which halves the speed of a search that reuses it.
+    # Dask has the C library return freed memory at once, which halves the speed of a search that
+    # reuses it.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 256 << 20,
     "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 32 << 20,
     # These sample from another thread, and each sample interrupts the search.
@@ -53,21 +55,34 @@ class Split:
 
 
 def replay_split(
-    paths: Sequence[Path], config: Config, out: CandidateList, split: Split, progress: Callable[[int], object]
+    paths: Sequence[Path],
+    config: Config,
+    out: CandidateList,
+    split: Split,
+    progress: Callable[[int], object],
 ) -> tuple[Record, str]:
-    """Writes `out`, which is not yet open, and returns what `merge` does. `progress` counts bytes."""
+    """Writes `out`, which is not yet open, and returns what `merge` does.
+
+    `progress` counts bytes.
+    """
     require("distributed", "archive")
-    setup, stream = search_setup(config), open_stream(paths, config)
-    pieces, folder = plan_pieces(stream, split.piece_s), out.path.with_suffix(".pieces")
+    setup = search_setup(config)
+    stream = open_stream(paths, config)
+    pieces = plan_pieces(stream, split.piece_s)
+    folder = out.path.with_suffix(".pieces")
     if out.path.is_dir() or folder == out.path:
         raise InputError(f"{out.path}: expected the name of a list, such as X.jsonl")
     try:
         folder.mkdir(exist_ok=True)
     except OSError as error:
-        raise InputError(f"{out.path}: its pieces cannot be kept in {folder}: {error.strerror}") from None
+        raise InputError(
+            f"{out.path}: its pieces cannot be kept in {folder}: {error.strerror}"
+        ) from None
     saved = {piece: folder / f"{_fingerprint(stream, piece)}.piece" for piece in pieces}
     waiting = [piece for piece in pieces if not saved[piece].exists()]
-    log.info("split", pieces=len(pieces), already_done=len(pieces) - len(waiting), kept_in=str(folder))
+    log.info(
+        "split", pieces=len(pieces), already_done=len(pieces) - len(waiting), kept_in=str(folder)
+    )
     share = sum(path.stat().st_size for path in paths) // len(pieces)
     progress(share * (len(pieces) - len(waiting)))
     try:
@@ -91,7 +106,9 @@ def _fingerprint(stream: Stream, piece: Piece) -> str:
     table = stream.config.input.response_table
     files = [*stream.part(*piece.span(stream)).paths, *([Path(table)] if table else [])]
     states = [(str(path), path.stat().st_size, path.stat().st_mtime_ns) for path in files]
-    return hashlib.sha256(repr((version("spherewatch"), stream.config, piece, states)).encode()).hexdigest()[:24]
+    return hashlib.sha256(
+        repr((version("spherewatch"), stream.config, piece, states)).encode()
+    ).hexdigest()[:24]
 
 
 def _load(path: Path) -> Result:
@@ -99,7 +116,9 @@ def _load(path: Path) -> Result:
         return msgspec.msgpack.decode(path.read_bytes(), type=Result)
     except ValueError:
         path.unlink()
-        raise InputError(f"{path}: was damaged, and has been removed; run the same command again") from None
+        raise InputError(
+            f"{path}: was damaged, and has been removed; run the same command again"
+        ) from None
 
 
 @contextmanager
@@ -122,7 +141,9 @@ def _cluster(split: Split, pieces: int) -> Iterator[Any]:
         try:
             if split.scheduler:  # a client that is given a malformed address hangs as it ends
                 distributed.comm.get_address_host_port(split.scheduler)
-            client = stack.enter_context(distributed.Client(address, timeout=_CONNECT_S, set_as_default=False))
+            client = stack.enter_context(
+                distributed.Client(address, timeout=_CONNECT_S, set_as_default=False)
+            )
         except (OSError, ValueError) as error:
             raise InputError(f"--scheduler: {address}: {error}") from None
         if not any(client.nthreads().values()):
@@ -133,7 +154,8 @@ def _cluster(split: Split, pieces: int) -> Iterator[Any]:
 def _search(client: Any, stream: Stream, pieces: Sequence[Piece]) -> Iterator[tuple[Piece, bytes]]:
     """Each piece's packed result, as it finishes. Dask gives a dead worker's pieces to another."""
     distributed = require("distributed", "archive")
-    running, planned = distributed.as_completed(loop=client.loop), {}
+    running = distributed.as_completed(loop=client.loop)
+    planned = {}
 
     def submit(piece: Piece, attempt: Piece) -> None:
         # Wrapped, because Dask looks inside the tuples and dataclasses among a task's arguments.
@@ -149,12 +171,17 @@ def _search(client: Any, stream: Stream, pieces: Sequence[Piece]) -> Iterator[tu
             started_cold, packed = future.result()
         except distributed.KilledWorker:
             raise InputError(
-                "workers keep dying on one piece, perhaps for lack of memory; finished ones are kept"
+                "workers keep dying on one piece, perhaps for lack of memory; finished ones are"
+                " kept"
             ) from None
         except (ImportError, FileNotFoundError) as error:
-            raise InputError(f"every worker needs spherewatch, and the files at the same paths: {error}") from None
+            raise InputError(
+                f"every worker needs spherewatch, and the files at the same paths: {error}"
+            ) from None
         except distributed.CancelledError:
-            raise InputError("the cluster has gone; finished pieces are kept for the next run") from None
+            raise InputError(
+                "the cluster has gone; finished pieces are kept for the next run"
+            ) from None
         future.release()
         if started_cold:
             submit(piece, replace(attempt, lead=attempt.lead * _LONGER_LEAD))
@@ -166,11 +193,15 @@ class _Task:
     __name__ = "search_piece"
 
     def __init__(self, stream: Stream, piece: Piece) -> None:
-        self._stream, self._piece, self._version = stream, piece, version("spherewatch")
+        self._stream = stream
+        self._piece = piece
+        self._version = version("spherewatch")
 
     def __call__(self) -> tuple[bool, bytes]:
         if (theirs := version("spherewatch")) != self._version:
-            raise InputError(f"--scheduler: a worker has spherewatch {theirs}, and this is {self._version}")
+            raise InputError(
+                f"--scheduler: a worker has spherewatch {theirs}, and this is {self._version}"
+            )
         configure()
         result = search_piece(self._stream, self._piece)
         return result.started_cold, msgspec.msgpack.encode(result)

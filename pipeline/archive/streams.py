@@ -1,4 +1,6 @@
-"""An archive as one stream that can be read from any position, and the seams at which it can be cut."""
+"""An archive as one stream that can be read from any position, and the seams at which it can be
+cut.
+"""
 
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
@@ -24,7 +26,9 @@ _FRAMES_TO_MEASURE = 1000
 
 
 class Seam(NamedTuple):
-    """Between the two positions, time runs forwards and passes `gps_ns` with `SEAM_HALF_NS` to spare on each side."""
+    """Between the two positions, time runs forwards and passes `gps_ns` with `SEAM_HALF_NS` to
+    spare on each side.
+    """
 
     start: int
     stop: int
@@ -47,7 +51,9 @@ class Recordings:
 
     def part(self, start: int, stop: int) -> "Recordings":
         """Enough to read between two positions, and small enough to send to a worker."""
-        first, last = (bisect_right(self.files, at, key=lambda file: file[2]) for at in (start, stop))
+        first, last = (
+            bisect_right(self.files, at, key=lambda file: file[2]) for at in (start, stop)
+        )
         return replace(self, files=self.files[first : last + 1])
 
     def read(self, start: int, stop: int) -> Iterator[Frame | FrameError]:
@@ -73,14 +79,21 @@ class Recordings:
                     )
 
     def seam_after(self, position: int) -> Seam | None:
-        """Only where the stamps are unbroken: a wild one or a clock jump would give the seam's time two meanings."""
+        """Only where the stamps are unbroken: a wild one or a clock jump would give the seam's time
+        two meanings.
+        """
         sample_ns = NS / self.config.input.sample_rate_hz
-        since_ns, end_ns, seam = 0, None, None
-        for at, _, frame in self.placed(position, position + round(_LOOK_FOR_SEAM_S * self.per_second)):
+        since_ns = 0
+        end_ns = None
+        seam = None
+        for at, _, frame in self.placed(
+            position, position + round(_LOOK_FOR_SEAM_S * self.per_second)
+        ):
             if isinstance(frame, FrameError):
                 continue
             if end_ns is None or abs(frame.gps_ns - end_ns) > sample_ns:
-                since_ns, seam = frame.gps_ns, None
+                since_ns = frame.gps_ns
+                seam = None
             end_ns = frame.gps_ns + round(frame.samples.shape[1] * sample_ns)
             if seam and frame.gps_ns >= seam.gps_ns + SEAM_HALF_NS:
                 return seam._replace(stop=at)
@@ -105,20 +118,33 @@ class Channels:
         return sorted({trace.path for trace in self.traces})
 
     def part(self, start: int, stop: int) -> "Channels":
-        start_ns, end_ns = self._gps_ns(start), self._gps_ns(stop)
-        first, last = (bisect_right(self.covered, at, key=lambda stretch: stretch[0]) for at in (start, stop))
-        traces = tuple(trace for trace in self.traces if trace.start_ns <= end_ns and trace.end_ns >= start_ns)
+        start_ns = self._gps_ns(start)
+        end_ns = self._gps_ns(stop)
+        first, last = (
+            bisect_right(self.covered, at, key=lambda stretch: stretch[0]) for at in (start, stop)
+        )
+        traces = tuple(
+            trace for trace in self.traces if trace.start_ns <= end_ns and trace.end_ns >= start_ns
+        )
         return replace(self, traces=traces, covered=self.covered[first - 1 : last])
 
     def read(self, start: int, stop: int) -> Iterator[Frame | FrameError]:
-        return read_traces(self.traces, self.config, start_ns=self._gps_ns(start), end_ns=self._gps_ns(stop))
+        return read_traces(
+            self.traces, self.config, start_ns=self._gps_ns(start), end_ns=self._gps_ns(stop)
+        )
 
     def seam_after(self, position: int) -> Seam | None:
         stop = position + 2 * SEAM_HALF_NS
-        return Seam(position, stop, self._gps_ns(position + SEAM_HALF_NS)) if stop < self.size else None
+        return (
+            Seam(position, stop, self._gps_ns(position + SEAM_HALF_NS))
+            if stop < self.size
+            else None
+        )
 
     def _gps_ns(self, position: int) -> int:
-        first, gps_ns = self.covered[bisect_right(self.covered, position, key=lambda stretch: stretch[0]) - 1]
+        first, gps_ns = self.covered[
+            bisect_right(self.covered, position, key=lambda stretch: stretch[0]) - 1
+        ]
         return gps_ns + position - first
 
 
@@ -132,18 +158,37 @@ def open_stream(paths: Sequence[Path], config: Config) -> Stream:
     recordings = [path for path in paths if file_format(path) == "msgpack"]
     if not recordings:
         traces = index_traces([path.absolute() for path in paths], config)
-        covered: list[Segment] = union((t.start_ns, t.end_ns) for t in traces if t.channel in config.input.channels)
+        covered: list[Segment] = union(
+            (t.start_ns, t.end_ns) for t in traces if t.channel in config.input.channels
+        )
         firsts = list(accumulate((end - start for start, end in covered), initial=0))
-        return Channels(config, tuple(traces), tuple(zip(firsts, (s for s, _ in covered), strict=False)), firsts[-1])
+        return Channels(
+            config,
+            tuple(traces),
+            tuple(zip(firsts, (s for s, _ in covered), strict=False)),
+            firsts[-1],
+        )
     if len(recordings) < len(paths):
-        raise InputError(f"{recordings[0]}: to be split, files must be all recordings, or all HDF5 and GWF")
+        raise InputError(
+            f"{recordings[0]}: to be split, files must be all recordings, or all HDF5 and GWF"
+        )
     firsts = list(accumulate((path.stat().st_size for path in paths), initial=0))
-    stream = Recordings(config, tuple(zip(map(Path.absolute, paths), firsts, firsts[1:], strict=False)), firsts[-1])
+    stream = Recordings(
+        config, tuple(zip(map(Path.absolute, paths), firsts, firsts[1:], strict=False)), firsts[-1]
+    )
     refusal: FrameError | None = None
     for start in (0, stream.size // 2):
         first = list(islice(stream.placed(start, start + (32 << 20)), _FRAMES_TO_MEASURE))
-        if samples := sum(frame.samples.shape[1] for _, _, frame in first if isinstance(frame, Frame)):
+        if samples := sum(
+            frame.samples.shape[1] for _, _, frame in first if isinstance(frame, Frame)
+        ):
             at, size, _ = first[-1]
-            return replace(stream, per_second=(at + size - start) * config.input.sample_rate_hz / samples)
-        refusal = refusal or next((frame for _, _, frame in first if isinstance(frame, FrameError)), None)
-    raise InputError(f"{paths[0]}: holds no frame that fits the configuration: {refusal or 'empty'}")
+            return replace(
+                stream, per_second=(at + size - start) * config.input.sample_rate_hz / samples
+            )
+        refusal = refusal or next(
+            (frame for _, _, frame in first if isinstance(frame, FrameError)), None
+        )
+    raise InputError(
+        f"{paths[0]}: holds no frame that fits the configuration: {refusal or 'empty'}"
+    )

@@ -40,23 +40,43 @@ class Blow:
 
 
 def read_blows(path: Path) -> list[Blow]:
-    table = read_table(path, ("gps_s", "theta_deg", "phi_deg"), ("impulse_newton_s",), _ALIASES, max_bytes=1 << 20)
+    table = read_table(
+        path, ("gps_s", "theta_deg", "phi_deg"), ("impulse_newton_s",), _ALIASES, max_bytes=1 << 20
+    )
     if len(table) > MAX_BLOWS:
         raise InputError(f"{path}: {len(table)} blows are over the limit of {MAX_BLOWS}")
-    times, theta, phi = table.nanoseconds("gps_s"), table.floats("theta_deg"), table.floats("phi_deg")
-    impulses = table.floats("impulse_newton_s", np.nan) if "impulse_newton_s" in table else np.full(len(table), np.nan)
+    times = table.nanoseconds("gps_s")
+    theta = table.floats("theta_deg")
+    phi = table.floats("phi_deg")
+    impulses = (
+        table.floats("impulse_newton_s", np.nan)
+        if "impulse_newton_s" in table
+        else np.full(len(table), np.nan)
+    )
     for row, gps_ns in enumerate(times):
         if not 0 <= gps_ns <= MAX_GPS_NS:
-            raise table.error(row, "gps_s", f"expected GPS seconds, got {table.cells['gps_s'][row]:.40}")
+            raise table.error(
+                row, "gps_s", f"expected GPS seconds, got {table.cells['gps_s'][row]:.40}"
+            )
         if gps_ns in times[:row]:
-            raise table.error(row, "gps_s", f"the same time as line {table.lines[times.index(gps_ns)]}")
+            raise table.error(
+                row, "gps_s", f"the same time as line {table.lines[times.index(gps_ns)]}"
+            )
         if not 0 <= theta[row] <= 180:
             raise table.error(row, "theta_deg", f"expected 0 to 180, got {theta[row]:g}")
         if not -360 <= phi[row] <= 720:
             raise table.error(row, "phi_deg", f"expected -360 to 720, got {phi[row]:g}")
         if impulses[row] == 0:
-            raise table.error(row, "impulse_newton_s", "must not be zero; leave it empty if it is unknown")
+            raise table.error(
+                row, "impulse_newton_s", "must not be zero; leave it empty if it is unknown"
+            )
     return [
-        Blow(row + 1, times[row], theta[row], phi[row], None if np.isnan(impulses[row]) else impulses[row])
+        Blow(
+            row + 1,
+            times[row],
+            theta[row],
+            phi[row],
+            None if np.isnan(impulses[row]) else impulses[row],
+        )
         for row in range(len(table))
     ]

@@ -17,7 +17,8 @@ from pipeline.search.condition.quality import FAULTS, find_faults
 from pipeline.search.condition.timeline import Clock, Piece, Timeline
 
 WINDOW = 256
-"""Baseband samples of each blow's response that are fitted, and that must be clean before it too."""
+"""Baseband samples of each blow's response that are fitted, and that must be clean before
+it too."""
 
 _NOISE_SAMPLES = 80_000  # in all the excerpts together: ample for the longest noise model
 
@@ -69,12 +70,17 @@ def cut_excerpts(
     return [excerpts[index] for index in sorted(excerpts)]
 
 
-def _timed(frames: Iterable[Frame | FrameError], config: Config) -> Iterator[tuple[int, Array, bool]]:
-    """The antenna's samples in order: each lot's time, the lot, and whether it follows the last without a break."""
+def _timed(
+    frames: Iterable[Frame | FrameError], config: Config
+) -> Iterator[tuple[int, Array, bool]]:
+    """The antenna's samples in order: each lot's time, the lot, and whether it follows the last
+    without a break.
+    """
     clock: Clock | None = None
     count = 0
     for samples, its_clock in _pieces(frames, config):
-        follows, clock = its_clock is clock, its_clock
+        follows = its_clock is clock
+        clock = its_clock
         count = count if follows else 0
         yield clock.gps_ns(count), samples[: len(config.input.channels)], follows
         count += samples.shape[1]
@@ -96,29 +102,47 @@ def _pieces(frames: Iterable[Frame | FrameError], config: Config) -> Iterator[Pi
         raise InputError(f"the recording holds no usable frame{cause}")
 
 
-def _excerpt(blow: Blow, raw: Array, position: float, gaps: Array, config: Config, baseband: Baseband) -> Excerpt | str:
-    """The clean stretch of `raw` around `position`, or why there is none. `gaps` are to the neighbouring blows."""
+def _excerpt(
+    blow: Blow, raw: Array, position: float, gaps: Array, config: Config, baseband: Baseband
+) -> Excerpt | str:
+    """The clean stretch of `raw` around `position`, or why there is none.
+
+    `gaps` are to the neighbouring blows.
+    """
     step = baseband.raw_step
     guard = TIME_TOLERANCE_S * baseband.rate_hz + baseband.context / baseband.decimation
     if gaps.min() < WINDOW + 2 * guard:
         return f"it is within {(WINDOW + 2 * guard) / baseband.rate_hz:.2f} s of another"
     needed = (WINDOW + guard + baseband.step) * baseband.decimation + baseband.context
-    first, last = int((position - needed) // step), int((position + needed) // step)
+    first = int((position - needed) // step)
+    last = int((position + needed) // step)
     steps = len(raw) // step
     if first < 0 or last >= steps:
         return "it is too near a gap or an end of the recording"
-    codes = find_faults(raw[: steps * step], step, np.zeros(raw.shape[1]), config.input.clip_level or np.inf)
-    start, stop = 0, steps
+    codes = find_faults(
+        raw[: steps * step], step, np.zeros(raw.shape[1]), config.input.clip_level or np.inf
+    )
+    start = 0
+    stop = steps
     if codes is not None:
         if (near := codes[first : last + 1]).any():
             column = int(near.any(axis=0).argmax())
-            return f"{config.input.channels[column]} is {FAULTS[near[:, column].max()].replace('_', ' ')}"
+            return (
+                f"{config.input.channels[column]} is"
+                f" {FAULTS[near[:, column].max()].replace('_', ' ')}"
+            )
         bad = np.flatnonzero(codes.any(axis=1))
-        start, stop = bad[bad < first].max(initial=-1) + 1, bad[bad > last].min(initial=steps)
+        start = bad[bad < first].max(initial=-1) + 1
+        stop = bad[bad > last].min(initial=steps)
     whole = ((stop - start) * step - baseband.context) // step
     samples = baseband(raw[start * step :][: baseband.context + whole * step])
-    listed = (position - start * step - baseband.context - baseband.raw_position(0)) / baseband.decimation
+    listed = (
+        position - start * step - baseband.context - baseband.raw_position(0)
+    ) / baseband.decimation
     before = slice(int(max(0, listed - gaps[0] / 2)), int(listed - guard))
     return Excerpt(
-        blow, samples, listed, (before, slice(int(listed + guard), int(min(len(samples), listed + gaps[1] / 2))))
+        blow,
+        samples,
+        listed,
+        (before, slice(int(listed + guard), int(min(len(samples), listed + gaps[1] / 2)))),
     )

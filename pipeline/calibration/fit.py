@@ -1,8 +1,10 @@
-"""Least squares for the antenna and for each blow's own unknowns, by Levenberg and Marquardt's method.
+"""Least squares for the antenna and for each blow's own unknowns, by Levenberg and Marquardt's
+method.
 
-A blow has a complex amplitude, which is solved for exactly, and a time, a roll-off and two errors of placement. These
-couple only to the antenna, so they are eliminated blow by blow and the cost grows linearly with the number of blows.
-A blow that the model fits worse than noise explains counts for that much less.
+A blow has a complex amplitude, which is solved for exactly, and a time, a roll-off and two errors
+of placement. These couple only to the antenna, so they are eliminated blow by blow and the cost
+grows linearly with the number of blows. A blow that the model fits worse than noise explains counts
+for that much less.
 """
 
 from dataclasses import dataclass
@@ -24,7 +26,9 @@ class State:
     vector: Array
     """The antenna, as `Parameters` defines it."""
     own: Array
-    """For each blow, in standard deviations of their priors: its time from its origin, roll-off, and two tilts."""
+    """For each blow, in standard deviations of their priors: its time from its origin, roll-off,
+    and two tilts.
+    """
 
 
 @dataclass(frozen=True)
@@ -43,19 +47,27 @@ class Evaluation:
 
 def whitened_response(antenna: Antenna, spectra: Spectra, centre_hz: float) -> Array:
     """Shape (frequencies, channels, 5), for a blow of 1 N s at `centre_hz` and each Y_m."""
-    spectrum = antenna.sphere.alpha * np.exp(-antenna.rolloff * ((spectra.frequency_hz / centre_hz) ** 2 - 1))
+    spectrum = antenna.sphere.alpha * np.exp(
+        -antenna.rolloff * ((spectra.frequency_hz / centre_hz) ** 2 - 1)
+    )
     return np.asarray(
-        spectra.filter @ antenna.mechanics.compliance(spectra.frequency_hz)[:, :, :5] * spectrum[:, None, None]
+        spectra.filter
+        @ antenna.mechanics.compliance(spectra.frequency_hz)[:, :, :5]
+        * spectrum[:, None, None]
     )
 
 
 class Problem:
-    def __init__(self, parameters: Parameters, spectra: Spectra, axes: Array, placement: float) -> None:
+    def __init__(
+        self, parameters: Parameters, spectra: Spectra, axes: Array, placement: float
+    ) -> None:
         """`axes` are the listed places, good to `placement` radians each way."""
-        self.parameters, self.spectra = parameters, spectra
+        self.parameters = parameters
+        self.spectra = spectra
         self.free = np.flatnonzero(parameters.kinds != "loss")
         """The parameters that may change."""
-        self._frames, self._placement = wave_frame(axes), placement
+        self._frames = wave_frame(axes)
+        self._placement = placement
         self._fall = 1 - (spectra.frequency_hz / parameters.centre_hz) ** 2
 
     def times(self, state: State) -> Array:
@@ -63,48 +75,73 @@ class Problem:
         return np.asarray(self.spectra.origins + state.own[:, 0] * _TIME_SPREAD)
 
     def at_times(self, state: State, times: Array) -> State:
-        return State(state.vector, np.column_stack([(times - self.spectra.origins) / _TIME_SPREAD, state.own[:, 1:]]))
+        return State(
+            state.vector,
+            np.column_stack([(times - self.spectra.origins) / _TIME_SPREAD, state.own[:, 1:]]),
+        )
 
     def rolloffs(self, state: State) -> Array:
-        return np.asarray(self.parameters.antenna(state.vector).rolloff + state.own[:, 1] * _ROLLOFF_SCATTER)
+        return np.asarray(
+            self.parameters.antenna(state.vector).rolloff + state.own[:, 1] * _ROLLOFF_SCATTER
+        )
 
     def response(self, vector: Array) -> Array:
-        return whitened_response(self.parameters.antenna(vector), self.spectra, self.parameters.centre_hz)
+        return whitened_response(
+            self.parameters.antenna(vector), self.spectra, self.parameters.centre_hz
+        )
 
     def slopes(self, at: Evaluation) -> Array:
         """Of the response, for each free parameter: shape (free, frequencies, channels, 5)."""
         steps = _STEP * np.eye(len(self.parameters))[self.free]
-        return np.array([(self.response(at.state.vector + step) - at.response) / _STEP for step in steps])
+        return np.array(
+            [(self.response(at.state.vector + step) - at.response) / _STEP for step in steps]
+        )
 
     def evaluate(self, state: State) -> Evaluation:
-        response, values = self.response(state.vector), self.spectra.values
+        response = self.response(state.vector)
+        values = self.spectra.values
         envelopes = self.spectra.delay(state.own[:, 0] * _TIME_SPREAD)
         envelopes *= np.exp(np.outer(state.own[:, 1] * _ROLLOFF_SCATTER, self._fall))
-        shapes = np.tensordot(self._patterns(state.own[:, 2:]), response, (1, 2)) * envelopes[:, :, None]
-        amplitudes = (shapes.conj() * values).sum(axis=(1, 2)) / (np.abs(shapes) ** 2).sum(axis=(1, 2))
+        shapes = (
+            np.tensordot(self._patterns(state.own[:, 2:]), response, (1, 2)) * envelopes[:, :, None]
+        )
+        amplitudes = (shapes.conj() * values).sum(axis=(1, 2)) / (np.abs(shapes) ** 2).sum(
+            axis=(1, 2)
+        )
         models = shapes * amplitudes[:, None, None]
-        chi2, noise = (np.abs(values - models) ** 2).sum(axis=(1, 2)), self.spectra.noise
+        chi2 = (np.abs(values - models) ** 2).sum(axis=(1, 2))
+        noise = self.spectra.noise
         costs = np.where(chi2 > noise, noise * (1 + np.log(np.maximum(chi2 / noise, 1))), chi2)
         cost = costs.sum() + np.sum(state.vector**2) + np.sum(state.own**2)
-        return Evaluation(state, response, envelopes * amplitudes[:, None], amplitudes, models, chi2, float(cost))
+        return Evaluation(
+            state, response, envelopes * amplitudes[:, None], amplitudes, models, chi2, float(cost)
+        )
 
     def minimize(self, state: State, tolerance: float, iterations: int = 40) -> Evaluation:
         """Stops when a step lowers the cost, which is a chi-square, by less than `tolerance`."""
-        best, damping = self.evaluate(state), 1e-4
+        best = self.evaluate(state)
+        damping = 1e-4
         for _ in range(iterations):
             equations = self._normal_equations(best)
             while True:
                 step, own_step, _ = _solve(*equations, damping)
                 vector = best.state.vector.copy()
                 vector[self.free] += step
-                # Past this the antenna is no longer physical: masses vanish and frequencies change sign.
-                trial = self.evaluate(State(vector, best.state.own + own_step)) if np.abs(vector).max() < 20 else None
+                # Past this the antenna is no longer physical: masses vanish and frequencies change
+                # sign.
+                trial = (
+                    self.evaluate(State(vector, best.state.own + own_step))
+                    if np.abs(vector).max() < 20
+                    else None
+                )
                 if trial is not None and trial.cost <= best.cost:
                     break
                 damping = max(8 * damping, 1e-7)
                 if damping > 1e3:
                     return best
-            gained, best, damping = best.cost - trial.cost, trial, damping / 20
+            gained = best.cost - trial.cost
+            best = trial
+            damping = damping / 20
             if gained < tolerance and damping < 1e-4:
                 break
         return best
@@ -114,40 +151,70 @@ class Problem:
         return np.linalg.inv(_solve(*self._normal_equations(at), 0.0)[2])
 
     def _patterns(self, tilts: Array) -> Array:
-        places = self._frames[:, :, 2] + np.einsum("bik,bk->bi", self._frames[:, :, :2], tilts * self._placement)
+        places = self._frames[:, :, 2] + np.einsum(
+            "bik,bk->bi", self._frames[:, :, :2], tilts * self._placement
+        )
         return harmonics(places / np.linalg.norm(places, axis=1, keepdims=True))
 
     def _normal_equations(self, at: Evaluation) -> tuple[Array, Array]:
-        """For each blow, the Gram matrix of its slopes (the antenna's, its own four, the residual); and the priors."""
-        slopes, tilts = self.slopes(at), at.state.own[:, 2:]
-        count, patterns = len(slopes), self._patterns(tilts)
+        """For each blow, the Gram matrix of its slopes (the antenna's, its own four, the residual);
+        and the priors.
+        """
+        slopes = self.slopes(at)
+        tilts = at.state.own[:, 2:]
+        count = len(slopes)
+        patterns = self._patterns(tilts)
         turned = (
-            np.array([self._patterns(tilts + step) - self._patterns(tilts - step) for step in 1e-3 * np.eye(2)]) / 2e-3
+            np.array(
+                [
+                    self._patterns(tilts + step) - self._patterns(tilts - step)
+                    for step in 1e-3 * np.eye(2)
+                ]
+            )
+            / 2e-3
         )
         delay = -2j * np.pi * self.spectra.frequency_hz * _TIME_SPREAD / self.spectra.rate_hz
         grams = np.empty((len(patterns), count + 5, count + 5))
         rows = np.empty((count + 5, *at.models.shape[1:]), complex)
         flat = rows.reshape(count + 5, -1)
-        for b, (model, envelope) in enumerate(zip(at.models, at.envelopes[:, :, None], strict=True)):
-            rows[:count] = (slopes.reshape(-1, 5) @ patterns[b]).reshape(count, *model.shape) * envelope
-            rows[count], rows[count + 1] = model * delay[:, None], model * (self._fall * _ROLLOFF_SCATTER)[:, None]
+        for b, (model, envelope) in enumerate(
+            zip(at.models, at.envelopes[:, :, None], strict=True)
+        ):
+            rows[:count] = (slopes.reshape(-1, 5) @ patterns[b]).reshape(
+                count, *model.shape
+            ) * envelope
+            rows[count] = model * delay[:, None]
+            rows[count + 1] = model * (self._fall * _ROLLOFF_SCATTER)[:, None]
             rows[count + 2 : -1] = np.tensordot(turned[:, b], at.response, (1, 2)) * envelope
             rows[-1] = self.spectra.values[b] - model
-            along = flat @ model.ravel().conj() / np.linalg.norm(model)  # what the amplitude takes up
+            # What the amplitude takes up.
+            along = flat @ model.ravel().conj() / np.linalg.norm(model)
             gram = flat.view(float) @ flat.view(float).T - np.outer(along, along.conj()).real
             grams[b] = gram / max(1, at.chi2[b] / self.spectra.noise)
         return grams, np.concatenate([at.state.vector[self.free], at.state.own.ravel()])
 
 
 def _solve(grams: Array, priors: Array, damping: float) -> tuple[Array, Array, Array]:
-    """The antenna's step, each blow's step, and the antenna's information once the blows' unknowns are eliminated."""
+    """The antenna's step, each blow's step, and the antenna's information once the blows' unknowns
+    are eliminated.
+    """
     count = grams.shape[1] - 5
-    shared, own = slice(count), slice(count, -1)
-    information = (grams[:, shared, shared].sum(axis=0) + np.eye(count)) * (1 + damping * np.eye(count))
-    blocks, mixed = (grams[:, own, own] + np.eye(4)) * (1 + damping * np.eye(4)), grams[:, shared, own]
+    shared = slice(count)
+    own = slice(count, -1)
+    information = (grams[:, shared, shared].sum(axis=0) + np.eye(count)) * (
+        1 + damping * np.eye(count)
+    )
+    blocks = (grams[:, own, own] + np.eye(4)) * (1 + damping * np.eye(4))
+    mixed = grams[:, shared, own]
     own_pull = (grams[:, own, -1] - priors[count:].reshape(-1, 4))[:, :, None]
     weights = mixed @ np.linalg.inv(blocks)
     information -= (weights @ mixed.swapaxes(1, 2)).sum(axis=0)
-    pull = grams[:, shared, -1].sum(axis=0) - priors[:count] - (weights @ own_pull).sum(axis=0)[:, 0]
+    pull = (
+        grams[:, shared, -1].sum(axis=0) - priors[:count] - (weights @ own_pull).sum(axis=0)[:, 0]
+    )
     step = np.linalg.solve(information, pull)
-    return step, np.linalg.solve(blocks, own_pull - (step @ mixed)[:, :, None])[:, :, 0], information
+    return (
+        step,
+        np.linalg.solve(blocks, own_pull - (step @ mixed)[:, :, None])[:, :, 0],
+        information,
+    )

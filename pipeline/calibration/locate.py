@@ -24,15 +24,24 @@ class Location:
 
 
 def locate(response: Array, spectra: Spectra, index: int, time: float, listed: Array) -> Location:
-    """`response` has shape (frequencies, channels, 5); the blow is looked for within three samples of `time`."""
+    """`response` has shape (frequencies, channels, 5); the blow is looked for within three samples
+    of `time`.
+    """
     values = spectra.values[index]
-    overlaps, grams = np.einsum("fcm,fc->fm", response.conj(), values), response.conj().swapaxes(1, 2) @ response
+    overlaps = np.einsum("fcm,fc->fm", response.conj(), values)
+    grams = response.conj().swapaxes(1, 2) @ response
 
     def fit(samples: float) -> DirectionFit:
         delay = spectra.delay(np.array(time - spectra.origins[index] + samples))
-        return fit_direction(delay.conj() @ overlaps, np.tensordot(np.abs(delay) ** 2, grams, 1), "impulse")
+        return fit_direction(
+            delay.conj() @ overlaps, np.tensordot(np.abs(delay) ** 2, grams, 1), "impulse"
+        )
 
-    best = fit(minimize_scalar(lambda samples: -fit(samples).power, bounds=(-3, 3), options={"xatol": 2e-3}).x)
+    best = fit(
+        minimize_scalar(
+            lambda samples: -fit(samples).power, bounds=(-3, 3), options={"xatol": 2e-3}
+        ).x
+    )
     excess = max(0.0, float(np.sum(np.abs(values) ** 2)) - best.power - spectra.noise)
     return Location(
         axis=best.axis * np.copysign(1, best.axis @ listed),

@@ -1,7 +1,9 @@
-"""The antenna's unknowns as one vector, in standard deviations of weak priors about a starting antenna.
+"""The antenna's unknowns as one vector, in standard deviations of weak priors about a starting
+antenna.
 
-The sphere's mass, radius, alpha and chi are not among them: blows cannot tell them from the transducers' masses and
-gains. The five modes are one symmetric matrix of frequencies, which stays smooth where modes cross or coincide.
+The sphere's mass, radius, alpha and chi are not among them: blows cannot tell them from the
+transducers' masses and gains. The five modes are one symmetric matrix of frequencies, which stays
+smooth where modes cross or coincide.
 """
 
 from collections.abc import Sequence
@@ -18,7 +20,13 @@ _UPPER = np.triu_indices(5)
 _MODE_SPREAD = 0.01
 _LOSS_SPREAD = 3e-4  # in 1 / Q
 _ROLLOFF_SPREAD = 2.0
-_SPREADS = {"tilt": np.radians(3), "mass": 0.3, "frequency": 0.02, "gain": 0.5, "loss": _LOSS_SPREAD}
+_SPREADS = {
+    "tilt": np.radians(3),
+    "mass": 0.3,
+    "frequency": 0.02,
+    "gain": 0.5,
+    "loss": _LOSS_SPREAD,
+}
 _EACH = ("tilt", "tilt", "mass", "frequency", "gain", "loss")
 _TIP = ("mass", "frequency")
 
@@ -28,7 +36,9 @@ class Antenna:
     sphere: Sphere
     transducers: tuple[Transducer, ...]
     rolloff: float = 0.0
-    """A blow lasts a while, so its spectrum falls as exp(-rolloff (f / f0)^2), f0 being the modes' mean frequency."""
+    """A blow lasts a while, so its spectrum falls as exp(-rolloff (f / f0)^2), f0 being the modes'
+    mean frequency.
+    """
 
     @property
     def mechanics(self) -> Mechanics:
@@ -37,7 +47,10 @@ class Antenna:
     def shifted(self, factor: float) -> "Antenna":
         """With every frequency multiplied."""
         change = msgspec.structs.replace
-        sphere = change(self.sphere, mode_frequencies_hz=tuple(f * factor for f in self.sphere.mode_frequencies_hz))
+        sphere = change(
+            self.sphere,
+            mode_frequencies_hz=tuple(f * factor for f in self.sphere.mode_frequencies_hz),
+        )
         transducers = tuple(
             change(
                 t,
@@ -58,18 +71,28 @@ class Antenna:
 
 
 class Parameters:
-    """Zero is the starting antenna. In order: the modes, the sphere's loss, the roll-off, then each transducer."""
+    """Zero is the starting antenna.
+
+    In order: the modes, the sphere's loss, the roll-off, then each transducer.
+    """
 
     ROLLOFF = 16
 
     def __init__(self, start: Antenna) -> None:
         self.start = start
-        shapes, frequencies = np.array(start.sphere.mode_shapes or np.eye(5)), start.sphere.mode_frequencies_hz
-        left, _, right = np.linalg.svd(shapes)  # typed-in shapes are orthogonal only to a few figures
-        self._shapes, self.centre_hz = left @ right, float(np.mean(frequencies))
+        shapes = np.array(start.sphere.mode_shapes or np.eye(5))
+        frequencies = start.sphere.mode_frequencies_hz
+        # Typed-in shapes are orthogonal only to a few figures.
+        left, _, right = np.linalg.svd(shapes)
+        self._shapes = left @ right
+        self.centre_hz = float(np.mean(frequencies))
         self._modes = self._shapes.T @ np.diag(frequencies) @ self._shapes
-        self._frames = [wave_frame(unit_vector(*np.radians([t.theta_deg, t.phi_deg]))) for t in start.transducers]
-        kinds, self.owners = ["mode"] * 15 + ["loss", "rolloff"], [-1] * 17
+        self._frames = [
+            wave_frame(unit_vector(*np.radians([t.theta_deg, t.phi_deg])))
+            for t in start.transducers
+        ]
+        kinds = ["mode"] * 15 + ["loss", "rolloff"]
+        self.owners = [-1] * 17
         for index, transducer in enumerate(start.transducers):
             own = _EACH + (_TIP if transducer.tip_mass_kg else ())
             kinds += own

@@ -1,9 +1,10 @@
 """Each blow's whitened response, as a spectrum seen through a decaying window.
 
-The noise model is fitted to the stretches between blows, ringing and all, so it cancels what earlier blows left and
-each blow becomes a short transient in white noise. A window exp(-t / tau) turns its spectrum into the antenna's
-response at a complex frequency, where every resonance is 1 / (pi tau) wide. A short window therefore forgives large
-errors in the design values, and a long one resolves them.
+The noise model is fitted to the stretches between blows, ringing and all, so it cancels what
+earlier blows left and each blow becomes a short transient in white noise. A window exp(-t / tau)
+turns its spectrum into the antenna's response at a complex frequency, where every resonance is 1 /
+(pi tau) wide. A short window therefore forgives large errors in the design values, and a long one
+resolves them.
 """
 
 from collections.abc import Sequence
@@ -37,7 +38,9 @@ class Transient:
 
 @dataclass(frozen=True)
 class Spectra:
-    """Scaled so that a sum of squared magnitudes is a chi-square, with later samples counting for less."""
+    """Scaled so that a sum of squared magnitudes is a chi-square, with later samples counting for
+    less.
+    """
 
     frequency_hz: Array
     """Complex."""
@@ -53,18 +56,28 @@ class Spectra:
 
     def of(self, chosen: Array) -> "Spectra":
         return Spectra(
-            self.frequency_hz, self.filter, self.values[chosen], self.origins[chosen], self.noise, self.rate_hz
+            self.frequency_hz,
+            self.filter,
+            self.values[chosen],
+            self.origins[chosen],
+            self.noise,
+            self.rate_hz,
         )
 
     def delay(self, samples: Array) -> Array:
         """Shape (..., frequencies)."""
-        return np.asarray(np.exp(np.multiply.outer(samples / self.rate_hz, -2j * np.pi * self.frequency_hz)))
+        return np.asarray(
+            np.exp(np.multiply.outer(samples / self.rate_hz, -2j * np.pi * self.frequency_hz))
+        )
 
 
 def learn_noise(excerpts: Sequence[Excerpt], channels: Sequence[str]) -> Whitening:
-    """Stretches with a disturbance in them, such as a blow that the table leaves out, are dropped."""
+    """Stretches with a disturbance in them, such as a blow that the table leaves out,
+    are dropped."""
     quiet = [excerpt.samples[part] for excerpt in excerpts for part in excerpt.quiet]
-    chunks = [Chunk(part) for run in quiet for part in np.array_split(run, max(1, len(run) // _CHUNK))]
+    chunks = [
+        Chunk(part) for run in quiet for part in np.array_split(run, max(1, len(run) // _CHUNK))
+    ]
     span = 32
     for _ in range(6):
         try:
@@ -72,29 +85,48 @@ def learn_noise(excerpts: Sequence[Excerpt], channels: Sequence[str]) -> Whiteni
         except SingularNoiseError as error:
             names = ", ".join(channels[column] for column in error.columns)
             raise InputError(f"channels {names} are copies or combinations of each other") from None
-        powers = [_running_power(whitening.apply(chunk.samples)[whitening.order :]) for chunk in chunks]
+        powers = [
+            _running_power(whitening.apply(chunk.samples)[whitening.order :]) for chunk in chunks
+        ]
         typical = np.median(np.concatenate(powers))
-        calm = [chunk for chunk, power in zip(chunks, powers, strict=True) if power.max(initial=0) < 2.5 * typical]
+        calm = [
+            chunk
+            for chunk, power in zip(chunks, powers, strict=True)
+            if power.max(initial=0) < 2.5 * typical
+        ]
         if not len(chunks) / 2 <= len(calm) < len(chunks):
             break
         chunks = calm
     return whitening
 
 
-def find_transients(excerpts: Sequence[Excerpt], whitening: Whitening, baseband: Baseband) -> list[Transient]:
+def find_transients(
+    excerpts: Sequence[Excerpt], whitening: Whitening, baseband: Baseband
+) -> list[Transient]:
     """Those blows that show near their listed times. The others are marked as rejected."""
-    found, tolerance = [], TIME_TOLERANCE_S * baseband.rate_hz + 1
+    found = []
+    tolerance = TIME_TOLERANCE_S * baseband.rate_hz + 1
     for excerpt in excerpts:
         white = whitening.apply(excerpt.samples)
         start = int(excerpt.listed - tolerance) - _STEADY
-        excess = (np.abs(white[start : int(excerpt.listed + tolerance) + 2 * _STEADY]) ** 2 - 1).sum(axis=1)
-        total, scatter = excess.sum(), np.sqrt(white[: len(excess)].size)
-        # The running sum of the excess, less a small allowance, makes its greatest rise from where the blow begins.
+        excess = (
+            np.abs(white[start : int(excerpt.listed + tolerance) + 2 * _STEADY]) ** 2 - 1
+        ).sum(axis=1)
+        total = excess.sum()
+        scatter = np.sqrt(white[: len(excess)].size)
+        # The running sum of the excess, less a small allowance, makes its greatest rise from where
+        # the blow begins.
         running = np.cumsum(excess - max(excess.max() / 100, 2 * np.sqrt(white.shape[1])))
-        onset = start + int(running[: (running - np.minimum.accumulate(running)).argmax() + 1].argmin())
-        if total < max(MIN_SNR**2 / 2, 6 * scatter) or not -tolerance <= onset - excerpt.listed <= tolerance + 8:
+        onset = start + int(
+            running[: (running - np.minimum.accumulate(running)).argmax() + 1].argmin()
+        )
+        if (
+            total < max(MIN_SNR**2 / 2, 6 * scatter)
+            or not -tolerance <= onset - excerpt.listed <= tolerance + 8
+        ):
             excerpt.blow.rejected = (
-                f"nothing above SNR {MIN_SNR:g} begins within {TIME_TOLERANCE_S * 1e3:g} ms of that GPS time"
+                f"nothing above SNR {MIN_SNR:g} begins within {TIME_TOLERANCE_S * 1e3:g} ms of that"
+                " GPS time"
             )
         else:
             found.append(Transient(excerpt, white, onset, float(np.sqrt(2 * total))))
@@ -102,20 +134,33 @@ def find_transients(excerpts: Sequence[Excerpt], whitening: Whitening, baseband:
 
 
 def take_spectra(
-    transients: Sequence[Transient], times: Array, window: int, whitening: Whitening, baseband: Baseband
+    transients: Sequence[Transient],
+    times: Array,
+    window: int,
+    whitening: Whitening,
+    baseband: Baseband,
 ) -> Spectra:
-    """`times` are where the blows are thought to be, and `window` is three time constants, both in samples."""
+    """`times` are where the blows are thought to be, and `window` is three time constants, both in
+    samples.
+    """
     spacing_hz = baseband.rate_hz / window
     frequency_hz = np.arange(baseband.band_hz[0] + spacing_hz / 2, baseband.band_hz[1], spacing_hz)
     frequency_hz = frequency_hz - 1j * _DECAYS * spacing_hz / (2 * np.pi)
     lags = np.arange(-baseband.context // (2 * baseband.decimation) - 1, WINDOW)
-    transform = np.sqrt(2 / window) * np.exp(-2j * np.pi * np.outer(frequency_hz, lags) / baseband.rate_hz)
+    transform = np.sqrt(2 / window) * np.exp(
+        -2j * np.pi * np.outer(frequency_hz, lags) / baseband.rate_hz
+    )
     origins = np.round(times).astype(int)
-    windows = [t.white.take(origin + lags, axis=0, mode="clip") for t, origin in zip(transients, origins, strict=True)]
+    windows = [
+        t.white.take(origin + lags, axis=0, mode="clip")
+        for t, origin in zip(transients, origins, strict=True)
+    ]
     gain = baseband.gain(frequency_hz) * baseband.rate_hz * np.sqrt(2 / window)
     noise = float(np.sum(np.abs(transform) ** 2)) * whitening.taps.shape[1]
     through = whitening.at(frequency_hz / baseband.rate_hz) * gain[:, None, None]
-    return Spectra(frequency_hz, through, transform @ np.array(windows), origins, noise, baseband.rate_hz)
+    return Spectra(
+        frequency_hz, through, transform @ np.array(windows), origins, noise, baseband.rate_hz
+    )
 
 
 def _running_power(white: Array) -> Array:

@@ -1,8 +1,10 @@
-"""Live coincidence: each site's recent waves, and the coincidences that new ones make. No sockets or clocks.
+"""Live coincidence: each site's recent waves, and the coincidences that new ones make.
 
-Nothing waits for a site and nothing expires by time. A coincidence is reported as soon as two of its waves are in;
-one that comes later, however late, gives a new revision. Each site's memory is bounded by a count, so a silent site
-costs nothing.
+No sockets or clocks.
+
+Nothing waits for a site and nothing expires by time. A coincidence is reported as soon as two of
+its waves are in; one that comes later, however late, gives a new revision. Each site's memory is
+bounded by a count, so a silent site costs nothing.
 """
 
 from collections.abc import Iterable
@@ -40,13 +42,18 @@ class _Site:
     def searchable(self) -> SiteWaves:
         rows = (row for row, _ in self.waves.values()) if self.caught_up else ()
         since_ns = self.complete_from_ns or 0
-        return site_waves(wave_array(rows), [(max(start, since_ns), end) for start, end in self.live if end > since_ns])
+        return site_waves(
+            wave_array(rows),
+            [(max(start, since_ns), end) for start, end in self.live if end > since_ns],
+        )
 
 
 class History:
     def __init__(self, sites: int, depth: int, slides: int, tolerances: Tolerances) -> None:
         self._sites = [_Site() for _ in range(sites)]
-        self._depth, self._slides, self._tolerances = depth, slides, tolerances
+        self._depth = depth
+        self._slides = slides
+        self._tolerances = tolerances
         self._reports: dict[str, dict[str, _Report]] = {}
         """By antenna and candidate."""
         self._seq = 0
@@ -54,27 +61,38 @@ class History:
 
     def add_candidate(self, index: int, candidate: Record) -> None:
         """Raises msgspec.ValidationError if it is not a candidate."""
-        site, event = self._sites[index], msgspec.convert(candidate, Event)
+        site = self._sites[index]
+        event = msgspec.convert(candidate, Event)
         if site.complete_from_ns is None:
             site.complete_from_ns = 0 if candidate.get("seq") == 1 else event.gps_ns
         if event.kind != "wave" or event.gps_ns in site.waves:
             return
-        site.waves[event.gps_ns] = event.row(event.gps_ns), msgspec.msgpack.encode(member_of(candidate))
+        site.waves[event.gps_ns] = (
+            event.row(event.gps_ns),
+            msgspec.msgpack.encode(member_of(candidate)),
+        )
         site.fresh.add(event.gps_ns)
         if len(site.waves) > self._depth:
             oldest = next(iter(site.waves))
             del site.waves[oldest]
             site.fresh.discard(oldest)
             site.complete_from_ns = oldest + 1
-        late = site.caught_up and any(event.gps_ns < (other.complete_from_ns or 0) for other in self._sites)
+        late = site.caught_up and any(
+            event.gps_ns < (other.complete_from_ns or 0) for other in self._sites
+        )
         if late and index not in self._too_late:
-            log.warning("waves come later than the history reaches; run coincide on exported lists", site=event.antenna)
+            log.warning(
+                "waves come later than the history reaches; run coincide on exported lists",
+                site=event.antenna,
+            )
         (self._too_late.add if late else self._too_late.discard)(index)
 
     def add_live_time(self, index: int, segments: Iterable[Segment]) -> None:
-        """Also says that the site's past has all come in: rates from a part of it would be wrong."""
+        """Also says that the site's past has all come in: rates from a part of it would
+        be wrong."""
         site = self._sites[index]
-        site.live, site.caught_up = union([*site.live, *segments])[-MAX_SEGMENTS:], True
+        site.live = union([*site.live, *segments])[-MAX_SEGMENTS:]
+        site.caught_up = True
 
     def note_reported(self, record: Record) -> None:
         """Of each coincidence that an earlier run reported, in order."""
@@ -93,10 +111,23 @@ class History:
         news = []
         for found in find_coincidences(sites, self._tolerances):
             if any(origin in self._sites[k].fresh for k, origin in found.origins.items()):
-                members = [msgspec.msgpack.decode(self._sites[k].waves[at][1]) for k, at in found.origins.items()]
-                earlier = [r for m in members if (r := self._reports.get(m["antenna"], {}).get(m["id"]))]
-                if not any(report.ids >= {member["id"] for member in members} for report in earlier):
-                    news.append((found, members, max(earlier, key=lambda report: report.revision, default=None)))
+                members = [
+                    msgspec.msgpack.decode(self._sites[k].waves[at][1])
+                    for k, at in found.origins.items()
+                ]
+                earlier = [
+                    r for m in members if (r := self._reports.get(m["antenna"], {}).get(m["id"]))
+                ]
+                if not any(
+                    report.ids >= {member["id"] for member in members} for report in earlier
+                ):
+                    news.append(
+                        (
+                            found,
+                            members,
+                            max(earlier, key=lambda report: report.revision, default=None),
+                        )
+                    )
         for site in self._sites:
             if site.caught_up:
                 site.fresh.clear()

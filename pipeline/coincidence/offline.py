@@ -21,18 +21,31 @@ log = structlog.get_logger()
 def coincide_files(
     paths: Sequence[Path], out: Path, slides: int, tolerances: Tolerances, table_time_error_s: float
 ) -> CandidateList:
-    """Writes the coincidences to `out`, and beside it the time in which there could have been any."""
+    """Writes the coincidences to `out`, and beside it the time in which there could have
+    been any."""
     refuse_overwriting([out, segments_path(out)], [*paths, *map(segments_path, paths)])
     for path in paths:
         if segments_path(path).resolve() == segments_path(out).resolve():
-            raise InputError(f"{segments_path(out)}: would be taken for the live time of {path}; choose another --out")
+            raise InputError(
+                f"{segments_path(out)}: would be taken for the live time of {path}; choose another"
+                " --out"
+            )
     with CandidateList(out) as written:
-        files = sorted((read_site(path, table_time_error_s) for path in paths), key=lambda f: not f.site.has_directions)
+        files = sorted(
+            (read_site(path, table_time_error_s) for path in paths),
+            key=lambda f: not f.site.has_directions,
+        )
         if not files[0].site.has_directions:
-            raise InputError(f"{paths[0]}: every input is a table of times; at least one must be a list of candidates")
+            raise InputError(
+                f"{paths[0]}: every input is a table of times; at least one must be a list of"
+                " candidates"
+            )
         for first, second in combinations(files, 2):
             if first.identity and first.identity == second.identity:
-                raise InputError(f"{second.path}: is from the same antenna as {first.path}, and would match itself")
+                raise InputError(
+                    f"{second.path}: is from the same antenna as {first.path}, and would match"
+                    " itself"
+                )
         sites = [file.site for file in files]
         for segment in common_live_time(sites):
             written.add_segment(*segment)
@@ -40,7 +53,10 @@ def coincide_files(
             log.warning("no two sites were live at the same time")
         found = find_coincidences(sites, tolerances)
         add_rates(found, sites, slides, tolerances)
-        records = [file.records({c.origins[k] for c in found if k in c.origins}) for k, file in enumerate(files)]
+        records = [
+            file.records({c.origins[k] for c in found if k in c.origins})
+            for k, file in enumerate(files)
+        ]
         for seq, coincidence in enumerate(found, start=1):
             members = [records[k][origin] for k, origin in coincidence.origins.items()]
             written.add(coincidence_record(coincidence, members, seq))

@@ -28,7 +28,8 @@ WAVE = np.dtype(
         ("time_error_s", "f8"),
         ("position_s", "f8", 3),  # Earth-fixed, in light seconds; zero when the site is not known
         ("axis", "f8", 3),  # Earth-fixed, so that sliding a site in time does not turn its sky
-        ("axis_error", "f8"),  # one standard deviation of each component, in radians; infinite with no direction
+        # One standard deviation of each component, in radians; infinite with no direction.
+        ("axis_error", "f8"),
         ("snr", "f8"),
         ("rate_hz", "f8"),  # of this site's events that are at least as significant
         ("log_hrss", "f8"),  # NaN when not known
@@ -50,7 +51,10 @@ class Location(msgspec.Struct, frozen=True, gc=False):
 
 
 class Event(msgspec.Struct, gc=False):
-    """The keys of a candidate that coincidence reads. Those that another search might not give have defaults."""
+    """The keys of a candidate that coincidence reads.
+
+    Those that another search might not give have defaults.
+    """
 
     antenna: str
     id: str
@@ -72,7 +76,9 @@ class Event(msgspec.Struct, gc=False):
     shape: str = "burst"
 
     def row(self, origin: int) -> tuple[Any, ...]:
-        """For `wave_array`, which turns the right ascension and declination in its `axis` into a vector."""
+        """For `wave_array`, which turns the right ascension and declination in its `axis` into a
+        vector.
+        """
         return (
             self.gps_ns,
             origin,
@@ -114,13 +120,18 @@ def wave_array(rows: Iterable[tuple[Any, ...]]) -> Array:
     days, starts = np.unique(waves["gps_ns"] // _DAY_NS, return_index=True)
     for day, part in zip(days.tolist(), np.split(axes, starts[1:]), strict=False):
         part[:] = part @ earth_to_icrs(day * _DAY_NS)
-    turned = (axes[:, 0] + 1j * axes[:, 1]) * np.exp(-1j * _EARTH_TURN_RAD_S / NS * (waves["gps_ns"] % _DAY_NS))
+    turned = (axes[:, 0] + 1j * axes[:, 1]) * np.exp(
+        -1j * _EARTH_TURN_RAD_S / NS * (waves["gps_ns"] % _DAY_NS)
+    )
     waves["axis"] = np.column_stack([turned.real, turned.imag, axes[:, 2]])
     return waves
 
 
 def site_waves(waves: Array, live: list[Segment], has_directions: bool = True) -> SiteWaves:
-    """From waves in time order. Drops repeats, and lets no event claim to be rarer than its own list shows."""
+    """From waves in time order.
+
+    Drops repeats, and lets no event claim to be rarer than its own list shows.
+    """
     waves = waves[np.diff(waves["gps_ns"], prepend=-1) != 0]
     live_s = max(1.0, sum(end - start for start, end in live) / NS)
     as_loud = len(waves) - np.searchsorted(np.sort(waves["snr"]), waves["snr"])

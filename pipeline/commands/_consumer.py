@@ -5,5 +5,7 @@ from pathlib import Path
 import click
 
 key_option = click.option(
-    "--key", type=click.Path(path_type=Path), help="Your own .key_secret file, for an encrypted service."
+    "--key",
+    type=click.Path(path_type=Path),
+    help="Your own .key_secret file, for an encrypted service.",
 )

@@ -12,7 +12,10 @@ def _on_signals(action: Callable[[], object]) -> None:
 
 
 def stop_on_signals() -> threading.Event:
-    """An event for the main thread to poll. Waiting on it there could deadlock with the handler that sets it."""
+    """An event for the main thread to poll.
+
+    Waiting on it there could deadlock with the handler that sets it.
+    """
     stop = threading.Event()
     _on_signals(stop.set)
     return stop

@@ -12,11 +12,24 @@ from pipeline.errors import InputError, require
 @click.argument("source")
 @click.option("--broker", required=True, help="HOST:PORT, or several with commas between.")
 @click.option("--topic", required=True)
-@click.option("--cursor", required=True, type=click.Path(path_type=Path), help="Keeps the place between runs.")
-@click.option("--far-hz", default=1e-5, type=float, help="Send waves whose false-alarm rate is at most this.")
-@click.option("--kafka-config", type=click.Path(path_type=Path), help="librdkafka settings, as key=value lines.")
+@click.option(
+    "--cursor", required=True, type=click.Path(path_type=Path), help="Keeps the place between runs."
+)
+@click.option(
+    "--far-hz", default=1e-5, type=float, help="Send waves whose false-alarm rate is at most this."
+)
+@click.option(
+    "--kafka-config",
+    type=click.Path(path_type=Path),
+    help="librdkafka settings, as key=value lines.",
+)
 @click.option("--follow", is_flag=True, help="Go on watching a list for new lines.")
-@click.option("--backlog", default=0, type=click.IntRange(min=0), help="With a new cursor: a service's past to read.")
+@click.option(
+    "--backlog",
+    default=0,
+    type=click.IntRange(min=0),
+    help="With a new cursor: a service's past to read.",
+)
 @key_option
 def command(
     source: str,
@@ -43,11 +56,14 @@ def command(
     configure()
     if not far_hz > 0:
         raise InputError(f"--far-hz: expected a positive rate, got {far_hz}")
-    for module in ("astropy.io.fits", "astropy_healpix"):  # now, and not when the first wave is waiting
+    # Now, and not when the first wave is waiting.
+    for module in ("astropy.io.fits", "astropy_healpix"):
         require(module, "alerts")
     service = parse_source(source, key) if is_service(source) else None
     if service and not service.recovery_endpoint:
-        raise InputError(f"{source}: add ,RECOVERY_ENDPOINT; without it alerts would be lost in an outage")
+        raise InputError(
+            f"{source}: add ,RECOVERY_ENDPOINT; without it alerts would be lost in an outage"
+        )
     stop = stop_on_signals()
     sender = KafkaSender(broker, topic, read_properties(kafka_config) if kafka_config else {}, stop)
     bridge = Bridge(sender, far_hz, cursor, stop)

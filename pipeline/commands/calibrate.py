@@ -14,12 +14,17 @@ _NEW_FILE = click.Path(dir_okay=False, path_type=Path)
 @click.argument("config", type=_FILE)
 @click.argument("recording", nargs=-1, required=True, type=_FILE)
 @click.argument("blows", type=_FILE)
-@click.option("--out", required=True, type=_NEW_FILE, help="The configuration to write. Its plots go beside it.")
+@click.option(
+    "--out",
+    required=True,
+    type=_NEW_FILE,
+    help="The configuration to write. Its plots go beside it.",
+)
 def command(config: Path, recording: tuple[Path, ...], blows: Path, out: Path) -> None:
     """Fit the antenna to blows at known places, and write its configuration.
 
-    CONFIG holds the design values. BLOWS is a table with the columns gps_s, theta_deg, phi_deg and, optionally,
-    impulse_newton_s.
+    CONFIG holds the design values. BLOWS is a table with the columns gps_s, theta_deg, phi_deg and,
+    optionally, impulse_newton_s.
     """
     from tqdm import tqdm
 
@@ -32,10 +37,15 @@ def command(config: Path, recording: tuple[Path, ...], blows: Path, out: Path) -
 
     picture = out.with_name(f"{out.stem}.calibration.png")
     refuse_overwriting([out, picture], [config, *recording, blows])
-    design, listed = load_config(config), read_blows(blows)
+    design = load_config(config)
+    listed = read_blows(blows)
     size = sum(path.stat().st_size for path in recording)
-    # Opened first, so that a folder that cannot be written is reported before the work and not after it.
-    with replacing(out) as file, tqdm(total=size, unit="B", unit_scale=True, disable=None, leave=False) as bar:
+    # Opened first, so that a folder that cannot be written is reported before the work and not
+    # after it.
+    with (
+        replacing(out) as file,
+        tqdm(total=size, unit="B", unit_scale=True, disable=None, leave=False) as bar,
+    ):
         calibration = calibrate(design, read_sources(recording, design, bar.update), listed)
         file.write(calibrated_text(calibration, out.absolute().parent).encode())
     click.echo("\n".join(report_lines(calibration)))

@@ -1,4 +1,6 @@
-"""`spherewatch check`: validate a configuration and the files that it names, and say what it describes."""
+"""`spherewatch check`: validate a configuration and the files that it names, and say what it
+describes.
+"""
 
 from __future__ import annotations
 
@@ -52,17 +54,32 @@ def _loaded(key: str, path: str, load: Callable[[Path], _T]) -> _T:
 
 
 def _antenna(config: Config) -> Iterator[tuple[str, str]]:
-    antenna, source, search = config.antenna, config.input, config.search
+    antenna = config.antenna
+    source = config.input
+    search = config.search
     latitude = f"{abs(antenna.latitude_deg):g}° {'NS'[antenna.latitude_deg < 0]}"
     east_deg = (antenna.longitude_deg + 180) % 360 - 180
     place = f"{latitude}, {abs(east_deg):g}° {'EW'[east_deg < 0]}, {antenna.elevation_m:g} m"
     yield "antenna", f"{antenna.name} at {place}; +x at azimuth {antenna.x_azimuth_deg:g}°"
-    yield "channels", f"{', '.join(source.channels)} ({source.kind}) at {source.sample_rate_hz:.10g} Hz"
+    yield (
+        "channels",
+        f"{', '.join(source.channels)} ({source.kind}) at {source.sample_rate_hz:.10g} Hz",
+    )
     if config.auxiliary:
         yield "auxiliary", ", ".join(witness.channel for witness in config.auxiliary)
-    signals = f"templates up to {search.max_duration_s * 1e3:g} ms" if search.bank else "short bursts only"
+    signals = (
+        f"templates up to {search.max_duration_s * 1e3:g} ms"
+        if search.bank
+        else "short bursts only"
+    )
     band = f"{search.band_hz[0]:g} to {search.band_hz[1]:g} Hz"
-    yield "search", f"{band}, SNR {search.snr_threshold:g} and up, {signals}, {search.theory.replace('_', ' ')}"
+    yield (
+        "search",
+        (
+            f"{band}, SNR {search.snr_threshold:g} and up, {signals},"
+            f" {search.theory.replace('_', ' ')}"
+        ),
+    )
     yield "warm-up", f"{search.warmup_s:g} s"
 
 
@@ -71,16 +88,36 @@ def _response(config: Config) -> Iterator[tuple[str, str]]:
     from pipeline.physics.antenna import Mechanics
 
     if table := config.input.response_table:
-        frequency_hz, response = _loaded("input.response_table", table, lambda path: load_response_table(path, config))
-        yield "response", f"measured at {len(frequency_hz)} frequencies, {frequency_hz[0]:g} to {frequency_hz[-1]:g} Hz"
+        frequency_hz, response = _loaded(
+            "input.response_table", table, lambda path: load_response_table(path, config)
+        )
+        yield (
+            "response",
+            (
+                f"measured at {len(frequency_hz)} frequencies, {frequency_hz[0]:g} to"
+                f" {frequency_hz[-1]:g} Hz"
+            ),
+        )
         strength = abs(response).max(axis=(1, 2))
-        yield "", f"greatest at {frequency_hz[strength.argmax()]:g} Hz: {strength.max():.4g} counts per unit strain"
+        yield (
+            "",
+            (
+                f"greatest at {frequency_hz[strength.argmax()]:g} Hz: {strength.max():.4g} counts"
+                " per unit strain"
+            ),
+        )
     elif config.sphere:
         resonances_hz = Mechanics(config.sphere, config.transducers).resonances_hz
-        yield "resonances", " ".join(f"{frequency:.2f}" for frequency in resonances_hz) + " Hz, coupled"
+        yield (
+            "resonances",
+            " ".join(f"{frequency:.2f}" for frequency in resonances_hz) + " Hz, coupled",
+        )
         low, high = config.search.band_hz
         if outside := sum(not low < frequency < high for frequency in resonances_hz):
-            yield "warning", f"{outside} of the {len(resonances_hz)} resonances lie outside search.band_hz"
+            yield (
+                "warning",
+                f"{outside} of the {len(resonances_hz)} resonances lie outside search.band_hz",
+            )
     if config.input.kind == "transducers" and len(config.input.channels) == 5:
         yield "warning", "with five transducers, the search cannot go on if one fails"
 
@@ -88,7 +125,8 @@ def _response(config: Config) -> Iterator[tuple[str, str]]:
 def _access(config: Config) -> Iterator[tuple[str, str]]:
     from pipeline.transport import keys
 
-    security, output = config.security, config.output
+    security = config.security
+    output = config.output
     incoming = outgoing = "unencrypted"
     if security.secret_key:
         _loaded("security.secret_key", security.secret_key, keys.load_pair)
@@ -101,7 +139,9 @@ def _access(config: Config) -> Iterator[tuple[str, str]]:
         allowed = _loaded("security.allowed_clients", security.allowed_clients, keys.load_allowed)
         outgoing = f"encrypted, consumers allowed: {len(allowed)}"
     state = Path(output.state_dir)
-    if blocking := next((part for part in (state, *state.parents) if part.exists() and not part.is_dir()), None):
+    if blocking := next(
+        (part for part in (state, *state.parents) if part.exists() and not part.is_dir()), None
+    ):
         raise InputError(f"output.state_dir: {blocking} is a file, not a folder")
     yield "input", f"{config.input.endpoint} ({incoming})"
     yield "output", f"{output.endpoint}, recovery {output.recovery_endpoint} ({outgoing})"

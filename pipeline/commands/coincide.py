@@ -10,13 +10,45 @@ from pipeline.errors import InputError
 
 @click.command()
 @click.argument("sources", nargs=-1, required=True)
-@click.option("--out", required=True, type=click.Path(path_type=Path), help="Replaced; or, when live, appended to.")
-@click.option("--slides", default=1000, type=click.IntRange(1, 1_000_000), help="Time slides for the background.")
-@click.option("--axis-error-deg", default=1.0, type=click.FloatRange(0, 45), help="Each site's alignment error.")
-@click.option("--clock-error-s", default=5e-5, type=click.FloatRange(0, 1), help="Each site's clock error.")
-@click.option("--gain-error", default=0.15, type=click.FloatRange(0, 10), help="Each site's relative strain error.")
-@click.option("--table-error-s", default=0.01, type=click.FloatRange(0, 1), help="Of a table with no time_error_s.")
-@click.option("--history", default=10_000, type=click.IntRange(10, 1_000_000), help="Waves kept of each live site.")
+@click.option(
+    "--out",
+    required=True,
+    type=click.Path(path_type=Path),
+    help="Replaced; or, when live, appended to.",
+)
+@click.option(
+    "--slides",
+    default=1000,
+    type=click.IntRange(1, 1_000_000),
+    help="Time slides for the background.",
+)
+@click.option(
+    "--axis-error-deg",
+    default=1.0,
+    type=click.FloatRange(0, 45),
+    help="Each site's alignment error.",
+)
+@click.option(
+    "--clock-error-s", default=5e-5, type=click.FloatRange(0, 1), help="Each site's clock error."
+)
+@click.option(
+    "--gain-error",
+    default=0.15,
+    type=click.FloatRange(0, 10),
+    help="Each site's relative strain error.",
+)
+@click.option(
+    "--table-error-s",
+    default=0.01,
+    type=click.FloatRange(0, 1),
+    help="Of a table with no time_error_s.",
+)
+@click.option(
+    "--history",
+    default=10_000,
+    type=click.IntRange(10, 1_000_000),
+    help="Waves kept of each live site.",
+)
 @key_option
 def command(
     sources: tuple[str, ...],
@@ -31,9 +63,9 @@ def command(
 ) -> None:
     """Find waves that several antennas heard together.
 
-    SOURCES are files: candidate lists or partners' tables of times, each with its .segments beside it. Or they are
-    running services, followed until the command is stopped: configurations (.toml), or
-    ENDPOINT,RECOVERY_ENDPOINT[,SERVER.key]. Errors are standard deviations.
+    SOURCES are files: candidate lists or partners' tables of times, each with its .segments beside
+    it. Or they are running services, followed until the command is stopped: configurations (.toml),
+    or ENDPOINT,RECOVERY_ENDPOINT[,SERVER.key]. Errors are standard deviations.
     """
     from pipeline.coincidence.agreement import Tolerances
     from pipeline.coincidence.finding import MAX_SITES
@@ -50,11 +82,19 @@ def command(
     if not services:
         from pipeline.coincidence.offline import coincide_files
 
-        written = coincide_files([Path(source) for source in sources], out, slides, tolerances, table_error_s)
-        click.echo(f"{out}: {written.count} coincidences in {written.live_ns / 1e9:.1f} s of common live time")
+        written = coincide_files(
+            [Path(source) for source in sources], out, slides, tolerances, table_error_s
+        )
+        click.echo(
+            f"{out}: {written.count} coincidences in {written.live_ns / 1e9:.1f} s of common live"
+            " time"
+        )
         return
     if len(services) < len(sources):
-        raise InputError(f"{services[0]}: is a service, and cannot be mixed with files; `export` saves it as a list")
+        raise InputError(
+            f"{services[0]}: is a service, and cannot be mixed with files; `export` saves it as a"
+            " list"
+        )
 
     from pipeline.coincidence.history import History
     from pipeline.network.lines import coincidence_line
@@ -64,4 +104,11 @@ def command(
     if len({source.endpoint for source in followed}) < len(followed):
         raise InputError("SOURCES: two of them have the same endpoint")
     recent = History(len(followed), history, slides, tolerances)
-    coincide_live(followed, out, recent, history, stop_on_signals(), lambda new: click.echo(coincidence_line(new)))
+    coincide_live(
+        followed,
+        out,
+        recent,
+        history,
+        stop_on_signals(),
+        lambda new: click.echo(coincidence_line(new)),
+    )

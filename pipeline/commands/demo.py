@@ -6,14 +6,21 @@ from pipeline.commands._signals import stop_on_signals
 
 
 @click.command()
-@click.option("--keep-running", is_flag=True, help="Go on until Ctrl-C, to leave time for the control-room page.")
-@click.option("--network", is_flag=True, help="Add a second antenna, and pair the two with `coincide`.")
+@click.option(
+    "--keep-running",
+    is_flag=True,
+    help="Go on until Ctrl-C, to leave time for the control-room page.",
+)
+@click.option(
+    "--network", is_flag=True, help="Add a second antenna, and pair the two with `coincide`."
+)
 @click.option("--events", default=8, type=click.IntRange(1, 10_000), help="End after this many.")
 @click.option("--seed", default=1, type=click.IntRange(0), help="Of the noise and the sources.")
 def command(keep_running: bool, network: bool, events: int, seed: int) -> int:
     """Simulate an antenna, search it live, and compare what is found with what was injected.
 
-    Everything runs on loopback, in a temporary folder. The exit status is 1 if an event is missed or misplaced.
+    Everything runs on loopback, in a temporary folder. The exit status is 1 if an event is missed
+    or misplaced.
     """
     stop = stop_on_signals()
 
@@ -21,6 +28,7 @@ def command(keep_running: bool, network: bool, events: int, seed: int) -> int:
 
     from pipeline.demo.show import run_demo
 
-    # The client's remarks on a service that is still starting would only puzzle; a real failure is reported.
+    # The client's remarks on a service that is still starting would only puzzle; a real failure is
+    # reported.
     structlog.configure(logger_factory=structlog.ReturnLoggerFactory())
     return run_demo(None if keep_running else events, network, seed, stop)

@@ -10,7 +10,9 @@ from pipeline.errors import InputError
 
 @click.command()
 @click.argument("path", type=click.Path(path_type=Path, allow_dash=True), default="antenna.toml")
-@click.option("--preset", "name", default="tiga", metavar="NAME", help="tiga, modes, schenberg or minigrail.")
+@click.option(
+    "--preset", "name", default="tiga", metavar="NAME", help="tiga, modes, schenberg or minigrail."
+)
 @click.option("--force", is_flag=True, help="Replace the file if it exists.")
 def command(path: Path, name: str, force: bool) -> None:
     """Write a commented configuration to PATH (antenna.toml; - for standard output).

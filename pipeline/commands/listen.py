@@ -10,14 +10,27 @@ RECENT = 10
 
 @click.command()
 @click.argument("source")
-@click.option("--json", "as_json", is_flag=True, help="Print each message whole, as a line of JSON.")
-@click.option("--cursor", type=click.Path(path_type=Path), help="Keep the place in this file, and go on from it.")
+@click.option(
+    "--json", "as_json", is_flag=True, help="Print each message whole, as a line of JSON."
+)
+@click.option(
+    "--cursor",
+    type=click.Path(path_type=Path),
+    help="Keep the place in this file, and go on from it.",
+)
 @click.option(
     "--backlog",
     type=click.IntRange(min=0),
-    help=f"With no saved place, start this many candidates back.  [default: {RECENT}; with --cursor, all]",
+    help=(
+        f"With no saved place, start this many candidates back.  [default: {RECENT}; with --cursor,"
+        " all]"
+    ),
 )
-@click.option("--status", is_flag=True, help="Also print status messages: each change of state, or all with --json.")
+@click.option(
+    "--status",
+    is_flag=True,
+    help="Also print status messages: each change of state, or all with --json.",
+)
 @click.option("--count", type=click.IntRange(min=1), help="End after this many candidates.")
 @key_option
 def command(
@@ -41,11 +54,17 @@ def command(
     from pipeline.network.source import parse_source
 
     configure()
-    stop, printed, state = stop_on_signals(), 0, ""
-    with Client(parse_source(source, key), cursor, RECENT if backlog is None and not cursor else backlog) as client:
+    stop = stop_on_signals()
+    printed = 0
+    state = ""
+    with Client(
+        parse_source(source, key), cursor, RECENT if backlog is None and not cursor else backlog
+    ) as client:
         while not stop.is_set() and printed != count:
             message = client.receive(0.2)
-            if message is None or not (message.kind == "candidate" or (message.kind == "status" and status)):
+            if message is None or not (
+                message.kind == "candidate" or (message.kind == "status" and status)
+            ):
                 continue
             printed += message.kind == "candidate"
             if as_json:

@@ -1,4 +1,6 @@
-"""The `spherewatch` command: finds each subcommand in the module of its name and reports mistakes on one line."""
+"""The `spherewatch` command: finds each subcommand in the module of its name and reports mistakes
+on one line.
+"""
 
 import importlib
 import os
@@ -25,7 +27,9 @@ class _Commands(click.Group):
         return command
 
 
-@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
+@click.group(
+    cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "show_default": True}
+)
 @click.version_option(package_name="spherewatch")
 def cli() -> None:
     """Online burst search and localization for a spherical gravitational-wave antenna.
@@ -35,11 +39,14 @@ def cli() -> None:
 
 
 def main() -> None:
-    # The matrices are small: BLAS threads would only spin. This must precede the first import of numpy.
+    # The matrices are small: BLAS threads would only spin. This must precede the first import of
+    # numpy.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
     try:
-        status = cli.main(sys.argv[1:] or ["--help"], prog_name="spherewatch", standalone_mode=False)
+        status = cli.main(
+            sys.argv[1:] or ["--help"], prog_name="spherewatch", standalone_mode=False
+        )
     except click.ClickException as error:
         status = _refuse(error.format_message())
     except InputError as error:

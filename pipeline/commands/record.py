@@ -11,8 +11,15 @@ from pipeline.errors import InputError
 
 @click.command("record")
 @click.argument("config_path", metavar="CONFIG", type=click.Path(path_type=Path))
-@click.option("--out", required=True, type=click.Path(path_type=Path), help="The recording, which must be new.")
-@click.option("--seconds", type=click.FloatRange(0, min_open=True), help="Stop after this much data.")
+@click.option(
+    "--out",
+    required=True,
+    type=click.Path(path_type=Path),
+    help="The recording, which must be new.",
+)
+@click.option(
+    "--seconds", type=click.FloatRange(0, min_open=True), help="Stop after this much data."
+)
 def command(config_path: Path, out: Path, seconds: float | None) -> None:
     """Save the frames on input.endpoint exactly as they come, until SIGTERM or SIGINT.
 

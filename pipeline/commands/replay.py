@@ -13,14 +13,33 @@ from pipeline.errors import InputError
 
 @click.command("replay")
 @click.argument("config_path", metavar="CONFIG", type=click.Path(path_type=Path))
-@click.argument("recordings", metavar="RECORDING...", nargs=-1, required=True, type=click.Path(path_type=Path))
-@click.option(
-    "--out", required=True, type=click.Path(path_type=Path), help="X.jsonl; the live time goes to X.segments."
+@click.argument(
+    "recordings", metavar="RECORDING...", nargs=-1, required=True, type=click.Path(path_type=Path)
 )
-@click.option("--split", is_flag=True, help="Cut the work by time among Dask workers. The options below imply it.")
-@click.option("--workers", type=click.IntRange(1, 1024), help="Local processes.  [default: one for each core]")
-@click.option("--scheduler", metavar="ADDRESS", help="Use an existing Dask cluster, whose workers see the same files.")
-@click.option("--piece-s", type=click.IntRange(min=20), help="Seconds of data in a piece.  [default: up to 3600]")
+@click.option(
+    "--out",
+    required=True,
+    type=click.Path(path_type=Path),
+    help="X.jsonl; the live time goes to X.segments.",
+)
+@click.option(
+    "--split",
+    is_flag=True,
+    help="Cut the work by time among Dask workers. The options below imply it.",
+)
+@click.option(
+    "--workers", type=click.IntRange(1, 1024), help="Local processes.  [default: one for each core]"
+)
+@click.option(
+    "--scheduler",
+    metavar="ADDRESS",
+    help="Use an existing Dask cluster, whose workers see the same files.",
+)
+@click.option(
+    "--piece-s",
+    type=click.IntRange(min=20),
+    help="Seconds of data in a piece.  [default: up to 3600]",
+)
 def command(
     config_path: Path,
     recordings: tuple[Path, ...],
@@ -48,7 +67,8 @@ def command(
     if workers and scheduler:
         raise InputError("--workers: a cluster at --scheduler has its own; give one or the other")
     logs.configure()
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that drafts are removed and workers end
+    # So that drafts are removed and workers end.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     config = load_config(config_path)
     found = CandidateList(out)
     _, summary_path = companions(out)
@@ -57,7 +77,9 @@ def command(
         if split or workers or scheduler or piece_s:
             from pipeline.archive.split import Split, replay_split
 
-            summary, idle_reason = replay_split(recordings, config, found, Split(workers, scheduler, piece_s), advance)
+            summary, idle_reason = replay_split(
+                recordings, config, found, Split(workers, scheduler, piece_s), advance
+            )
         else:
             replay = Replay(search_setup(config))
             with found:
@@ -68,15 +90,22 @@ def command(
                         found.add_segment(*result)
                 if replay.stage.timeline.end_ns is None:
                     raise InputError(
-                        f"{recordings[0]}: holds no frame that fits {config_path}: {replay.first_refusal or 'empty'}"
+                        f"{recordings[0]}: holds no frame that fits {config_path}:"
+                        f" {replay.first_refusal or 'empty'}"
                     )
-            summary, idle_reason = replay.summary(), replay.idle_reason
+            summary = replay.summary()
+            idle_reason = replay.idle_reason
     with replacing(summary_path) as file:
         file.write(json_line(summary))
     log = structlog.get_logger()
     if not found.live_ns:
         log.warning("nothing was searched", reason=idle_reason)
-    log.info("replayed", candidates=found.count, live_s=round(found.live_ns / 1e9, 3), troubles=summary["troubles"])
+    log.info(
+        "replayed",
+        candidates=found.count,
+        live_s=round(found.live_ns / 1e9, 3),
+        troubles=summary["troubles"],
+    )
 
 
 @contextmanager

@@ -10,13 +10,31 @@ _FILE = click.Path(path_type=Path)
 @click.command("report")
 @click.argument("events", metavar="X.jsonl", type=_FILE)
 @click.option("--out", type=_FILE, help="The file to write.  [default: X.html]")
-@click.option("--config", "config_path", type=_FILE, help="The antenna, to draw its transducers and threshold.")
-@click.option("--most", default=500, type=click.IntRange(1, 10_000), help="List this many of each kind: the loudest.")
-@click.option("--skymaps", default=10, type=click.IntRange(0, 100), help="Include sky maps of this many loudest waves.")
-def command(events: Path, out: Path | None, config_path: Path | None, most: int, skymaps: int) -> None:
+@click.option(
+    "--config",
+    "config_path",
+    type=_FILE,
+    help="The antenna, to draw its transducers and threshold.",
+)
+@click.option(
+    "--most",
+    default=500,
+    type=click.IntRange(1, 10_000),
+    help="List this many of each kind: the loudest.",
+)
+@click.option(
+    "--skymaps",
+    default=10,
+    type=click.IntRange(0, 100),
+    help="Include sky maps of this many loudest waves.",
+)
+def command(
+    events: Path, out: Path | None, config_path: Path | None, most: int, skymaps: int
+) -> None:
     """Draw a list of candidates as one HTML file that needs no server and no network.
 
-    The live time and the sensitivity come from X.segments and X.summary, which `replay` writes beside the list.
+    The live time and the sensitivity come from X.segments and X.summary, which `replay` writes
+    beside the list.
     """
     from pipeline.config.schema import load_config
     from pipeline.files.replacing import refuse_overwriting, replacing
@@ -34,5 +52,9 @@ def command(events: Path, out: Path | None, config_path: Path | None, most: int,
         file.write(document(report))
     if skymaps and (problem := missing_extra()):
         click.echo(f"spherewatch: {problem}", err=True)
-    total, listed = sum(report["status"]["counts"].values()), len(report["briefs"])
-    click.echo(f"{out}: {total:,} candidates" + (f", the loudest {listed:,} of them listed" if listed < total else ""))
+    total = sum(report["status"]["counts"].values())
+    listed = len(report["briefs"])
+    click.echo(
+        f"{out}: {total:,} candidates"
+        + (f", the loudest {listed:,} of them listed" if listed < total else "")
+    )

@@ -15,51 +15,96 @@ class _Number(click.types.FloatParamType):
     name = "number"
 
     def __init__(self, low: float, high: float) -> None:
-        self._low, self._high = low, high
+        self._low = low
+        self._high = high
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
         number = super().convert(value, param, ctx)
         if not self._low <= number <= self._high:
-            self.fail(f"expected a number from {self._low:g} to {self._high:g}, got {value}", param, ctx)
+            self.fail(
+                f"expected a number from {self._low:g} to {self._high:g}, got {value}", param, ctx
+            )
         return number
 
 
 _FILE = click.Path(path_type=Path)
 _CAUSES = click.Choice(["wave", "blow", "kick", "spike", "junk"])
 _SHAPES = click.Choice(["burst", "sine_gaussian", "ringdown"])
-_SECONDS, _POSITIVE = _Number(0, 1e9), _Number(1e-6, 1e9)
+_SECONDS = _Number(0, 1e9)
+_POSITIVE = _Number(1e-6, 1e9)
 
 
 @click.command()
 @click.argument("path", metavar="CONFIG", type=_FILE)
-@click.option("--scenario", type=_FILE, help="TOML file of noise, injections, conditions and faults.")
+@click.option(
+    "--scenario", type=_FILE, help="TOML file of noise, injections, conditions and faults."
+)
 @click.option("--out", type=_FILE, help="Write a recording instead of publishing. Needs --seconds.")
 @click.option("--seconds", type=_POSITIVE, help="Length of the stream.  [default: endless]")
 @click.option("--seed", type=click.IntRange(0), default=0, help="Of everything random.")
-@click.option("--start-gps", type=_Number(0, 3e9), help="In seconds.  [default: now; for a recording, 1400000000]")
-@click.option("--every", type=_SECONDS, help="Seconds between injections, 0 for none.  [default: 5; 0 with --scenario]")
+@click.option(
+    "--start-gps",
+    type=_Number(0, 3e9),
+    help="In seconds.  [default: now; for a recording, 1400000000]",
+)
+@click.option(
+    "--every",
+    type=_SECONDS,
+    help="Seconds between injections, 0 for none.  [default: 5; 0 with --scenario]",
+)
 @click.option("--snr", type=_POSITIVE, default=20.0, help="Optimal SNR of those injections.")
-@click.option("--cause", type=_CAUSES, multiple=True, default=["wave"], help="Repeat to take several in turn.")
-@click.option("--shape", type=_SHAPES, multiple=True, default=["burst"], help="Of the waves. Repeat likewise.")
-@click.option("--as-built", type=click.IntRange(0), metavar="SEED", help="Draw an imperfect antenna about the design.")
+@click.option(
+    "--cause", type=_CAUSES, multiple=True, default=["wave"], help="Repeat to take several in turn."
+)
+@click.option(
+    "--shape", type=_SHAPES, multiple=True, default=["burst"], help="Of the waves. Repeat likewise."
+)
+@click.option(
+    "--as-built",
+    type=click.IntRange(0),
+    metavar="SEED",
+    help="Draw an imperfect antenna about the design.",
+)
 @click.option("--truth", type=_FILE, help="Write what was injected, as JSON lines.")
 @click.option("--blows", type=_FILE, help="Write the blows as a table for `calibrate`.")
-@click.option("--built", type=_FILE, help="Write the configuration of the antenna that was simulated.")
-@click.option("--frame-samples", type=click.IntRange(1), help="Length of a frame.  [default: 1/64 s; recorded, 1/4 s]")
-@click.option("--dtype", type=click.Choice([o + k for o in "<>" for k in ("f4", "f8", "i2", "i4")]), default="<f4")
 @click.option(
-    "--speed", type=_Number(1e-3, math.inf), default=1.0, help="Times real time; inf for as fast as it is taken."
+    "--built", type=_FILE, help="Write the configuration of the antenna that was simulated."
 )
-@click.option("--hurry", is_flag=True, help="Wait for a subscriber, then send the warm-up at 25 times real time.")
+@click.option(
+    "--frame-samples",
+    type=click.IntRange(1),
+    help="Length of a frame.  [default: 1/64 s; recorded, 1/4 s]",
+)
+@click.option(
+    "--dtype",
+    type=click.Choice([o + k for o in "<>" for k in ("f4", "f8", "i2", "i4")]),
+    default="<f4",
+)
+@click.option(
+    "--speed",
+    type=_Number(1e-3, math.inf),
+    default=1.0,
+    help="Times real time; inf for as fast as it is taken.",
+)
+@click.option(
+    "--hurry",
+    is_flag=True,
+    help="Wait for a subscriber, then send the warm-up at 25 times real time.",
+)
 @click.option("--wait", is_flag=True, help="Start only when there is a subscriber.")
 @click.option("--endpoint", help="Publish here.  [default: input.endpoint]")
-@click.option("--secret-key", type=_FILE, help="The sender's .key_secret file: encrypts the frames.")
+@click.option(
+    "--secret-key", type=_FILE, help="The sender's .key_secret file: encrypts the frames."
+)
 @click.option("--allowed-clients", type=_FILE, help="Folder of the .key files that may subscribe.")
-@click.option("--allow-unencrypted-network", is_flag=True, help="Publish beyond loopback without keys.")
+@click.option(
+    "--allow-unencrypted-network", is_flag=True, help="Publish beyond loopback without keys."
+)
 def command(**given: Any) -> None:
     """Simulate the antenna: publish its frames, or write them to a recording.
 
-    Injections begin after the warm-up. SIGTERM or Ctrl-C ends the stream after a whole frame, with status 0.
+    Injections begin after the warm-up. SIGTERM or Ctrl-C ends the stream after a whole frame, with
+    status 0.
     """
     stop = stop_on_signals()
 

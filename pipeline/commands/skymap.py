@@ -8,11 +8,14 @@ from pipeline.errors import InputError
 @click.command()
 @click.argument("events", type=click.Path(path_type=Path))
 @click.argument("event_id", metavar="[ID]", required=False)
-@click.option("--out", required=True, type=click.Path(path_type=Path), help="The FITS file to write.")
+@click.option(
+    "--out", required=True, type=click.Path(path_type=Path), help="The FITS file to write."
+)
 def command(events: Path, event_id: str | None, out: Path) -> None:
     """Write the sky map of a candidate or a coincidence, as multi-order HEALPix FITS.
 
-    EVENTS is a list (.jsonl). Without an ID, the map is of its wave with the lowest false-alarm rate.
+    EVENTS is a list (.jsonl). Without an ID, the map is of its wave with the lowest false-alarm
+    rate.
     """
     import gzip
 
@@ -21,18 +24,27 @@ def command(events: Path, event_id: str | None, out: Path) -> None:
     from pipeline.skymap.fits import skymap_fits
 
     refuse_overwriting([out], [events])
-    chosen, best = None, (float("inf"), 0.0)
+    chosen = None
+    best = (float("inf"), 0.0)
     for number, record in read_records(events):
-        far_hz, snr = record.get("far_hz"), record.get("snr")
+        far_hz = record.get("far_hz")
+        snr = record.get("snr")
         # A later line with the same id is a revision.
         if record.get("id") == (event_id or (chosen and chosen[1].get("id"))):
             chosen = number, record
         if event_id or record.get("kind", "wave") != "wave":
             continue
-        if isinstance(far_hz, int | float) and isinstance(snr, int | float) and (far_hz, -snr) < best:
-            chosen, best = (number, record), (far_hz, -snr)
+        if (
+            isinstance(far_hz, int | float)
+            and isinstance(snr, int | float)
+            and (far_hz, -snr) < best
+        ):
+            chosen = (number, record)
+            best = (far_hz, -snr)
     if chosen is None:
-        raise InputError(f"{events}: holds no " + (f"event with the id {event_id!r}" if event_id else "wave"))
+        raise InputError(
+            f"{events}: holds no " + (f"event with the id {event_id!r}" if event_id else "wave")
+        )
     try:
         content = skymap_fits(chosen[1])
     except InputError as error:

@@ -21,17 +21,25 @@ _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _STATES = ("psi2", "psi3", "psi4", "phi22")
 
 
-def _sigmas(context: click.Context, option: click.Parameter, text: str | None) -> list[float] | None:
+def _sigmas(
+    context: click.Context, option: click.Parameter, text: str | None
+) -> list[float] | None:
     try:
         values = None if text is None else [float(part) for part in text.split(",")]
     except ValueError:
         values = []
-    if values is not None and (len(values) not in (1, 5, 6) or not all(0 < value < cmath.inf for value in values)):
-        raise click.BadParameter(f"expected a positive number, or one for each mode with commas between, got {text!r}")
+    if values is not None and (
+        len(values) not in (1, 5, 6) or not all(0 < value < cmath.inf for value in values)
+    ):
+        raise click.BadParameter(
+            f"expected a positive number, or one for each mode with commas between, got {text!r}"
+        )
     return values
 
 
-def _states(context: click.Context, option: click.Parameter, text: str | None) -> dict[str, complex] | None:
+def _states(
+    context: click.Context, option: click.Parameter, text: str | None
+) -> dict[str, complex] | None:
     if text is None:
         return None
     try:
@@ -39,8 +47,14 @@ def _states(context: click.Context, option: click.Parameter, text: str | None) -
         states = {name: complex(value) for name, value in pairs}
     except ValueError:
         states = {}
-    if not any(states.values()) or not set(states) <= set(_STATES) or not all(map(cmath.isfinite, states.values())):
-        raise click.BadParameter(f"expected some of {', '.join(_STATES)}, as in psi3=0.2+0.1j,psi4=1; got {text!r}")
+    if (
+        not any(states.values())
+        or not set(states) <= set(_STATES)
+        or not all(map(cmath.isfinite, states.values()))
+    ):
+        raise click.BadParameter(
+            f"expected some of {', '.join(_STATES)}, as in psi3=0.2+0.1j,psi4=1; got {text!r}"
+        )
     if states.get("psi2", 0j).imag or states.get("phi22", 0j).imag:
         raise click.BadParameter("psi2 and phi22 must be real")
     return states
@@ -48,14 +62,41 @@ def _states(context: click.Context, option: click.Parameter, text: str | None) -
 
 @click.command()
 @click.argument("table", type=_FILE)
-@click.option("--source", type=click.Choice(["wave", "scalar_tensor", "impulse"]), default="wave", help="What to fit.")
-@click.option("--sigma", callback=_sigmas, help="The noise in every mode, or in each: 1e-22 or 1,1,2,1,3.")
-@click.option("--covariance", type=_FILE, help="A table of the modes' noise covariance, in place of --sigma.")
+@click.option(
+    "--source",
+    type=click.Choice(["wave", "scalar_tensor", "impulse"]),
+    default="wave",
+    help="What to fit.",
+)
+@click.option(
+    "--sigma", callback=_sigmas, help="The noise in every mode, or in each: 1e-22 or 1,1,2,1,3."
+)
+@click.option(
+    "--covariance", type=_FILE, help="A table of the modes' noise covariance, in place of --sigma."
+)
 @click.option("--burst", is_flag=True, help="Take the rows as successive samples of one burst.")
-@click.option("--polarization", callback=_states, help="Find the direction of this known one: psi3=0.2+0.1j,psi4=1.")
-@click.option("--direction", type=(float, float), metavar="BETA GAMMA", help="Find the polarization from here (deg).")
-@click.option("--keep", multiple=True, metavar="COLUMN", help="Copy this column to the output. May be repeated.")
-@click.option("--out", type=click.Path(dir_okay=False, path_type=Path), help="The CSV file to write, or else stdout.")
+@click.option(
+    "--polarization",
+    callback=_states,
+    help="Find the direction of this known one: psi3=0.2+0.1j,psi4=1.",
+)
+@click.option(
+    "--direction",
+    type=(float, float),
+    metavar="BETA GAMMA",
+    help="Find the polarization from here (deg).",
+)
+@click.option(
+    "--keep",
+    multiple=True,
+    metavar="COLUMN",
+    help="Copy this column to the output. May be repeated.",
+)
+@click.option(
+    "--out",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="The CSV file to write, or else stdout.",
+)
 def command(
     table: Path,
     source: Source,
@@ -69,8 +110,9 @@ def command(
 ) -> None:
     """Find the source of each row of mode amplitudes.
 
-    TABLE has the columns g1 to g5, and optionally g0 and imaginary parts g1_im and so on. Without the noise, each
-    row gets the paper's eigenvector solution. With it, each gets the best likelihood and an error region.
+    TABLE has the columns g1 to g5, and optionally g0 and imaginary parts g1_im and so on. Without
+    the noise, each row gets the paper's eigenvector solution. With it, each gets the best
+    likelihood and an error region.
     """
     from pipeline.files.replacing import refuse_overwriting, replacing
     from pipeline.files.sheets import csv_bytes
@@ -80,33 +122,59 @@ def command(
     if sigma and covariance:
         raise InputError("--sigma and --covariance: give one of them")
     if general and (
-        burst or covariance or len(sigma or "1") > 1 or source == "impulse" or (polarization and direction)
+        burst
+        or covariance
+        or len(sigma or "1") > 1
+        or source == "impulse"
+        or (polarization and direction)
     ):
-        raise InputError("--polarization and --direction are for single samples of a wave, with at most one --sigma")
+        raise InputError(
+            "--polarization and --direction are for single samples of a wave, with at most one"
+            " --sigma"
+        )
     if burst and keep:
         raise InputError("--keep: a burst makes one row of output from all the rows")
     refuse_overwriting([out] if out else [], [table, covariance or table])
     amplitudes = read_amplitudes(table, "scalar_tensor" if general else source, keep)
-    g, modes = amplitudes.g, amplitudes.g.shape[1]
+    g = amplitudes.g
+    modes = amplitudes.g.shape[1]
     if sigma and len(sigma) not in (1, modes):
         raise InputError(f"--sigma: {table} has {modes} modes, got {len(sigma)} numbers")
-    noise = {"sigma": sigma} if sigma else {"covariance": read_covariance(covariance, modes)} if covariance else {}
+    noise = (
+        {"sigma": sigma}
+        if sigma
+        else {"covariance": read_covariance(covariance, modes)}
+        if covariance
+        else {}
+    )
     if g.dtype.kind == "c" and general:
         raise InputError(f"{table}: --polarization and --direction take real amplitudes")
     if (burst or g.dtype.kind == "c") and not noise:
-        raise InputError(f"{table}: {'a burst needs' if burst else 'complex amplitudes need'} --sigma or --covariance")
+        raise InputError(
+            f"{table}: {'a burst needs' if burst else 'complex amplitudes need'} --sigma or"
+            " --covariance"
+        )
     signal = (g if general or source == "scalar_tensor" else g[:, :5]).any(axis=1)
     if not (signal.any() if burst else signal.all()):
-        raise amplitudes.table.error(int(signal.argmin()), "g1..g5", "all zero, so there is no direction")
+        raise amplitudes.table.error(
+            int(signal.argmin()), "g1..g5", "all zero, so there is no direction"
+        )
 
     if general:
         rows = _any_theory(g, polarization, direction, sigma[0] if sigma else None)
     else:
         rows = _rows(g[None] if burst else g, source, noise)
     labels = amplitudes.labels
-    # Everything is solved before anything is written, so that a refusal leaves no part of a table behind.
+    # Everything is solved before anything is written, so that a refusal leaves no part of a table
+    # behind.
     data = csv_bytes(
-        row if burst else {"row": index + 1} | {_apart(name, row): labels[name][index] for name in labels} | row
+        (
+            row
+            if burst
+            else {"row": index + 1}
+            | {_apart(name, row): labels[name][index] for name in labels}
+            | row
+        )
         for index, row in rows
     )
     if out is None:
@@ -128,14 +196,22 @@ def _rows(events: Array, source: Source, noise: dict[str, Any]) -> Iterator[tupl
         yield from enumerate(eigenvector_rows(solve(events, source), source))
         return
     levels = set(noise.get("sigma", ()))
-    has_class = source == "scalar_tensor" and len(levels) == 1 and events.ndim == 2 and events.dtype.kind == "f"
+    has_class = (
+        source == "scalar_tensor"
+        and len(levels) == 1
+        and events.ndim == 2
+        and events.dtype.kind == "f"
+    )
     for index, event in enumerate(events):
         row = likelihood_row(solve_burst(event, source, **noise), source)
         yield index, with_class(row, str(classify(event, min(levels)).name)) if has_class else row
 
 
 def _any_theory(
-    events: Array, states: dict[str, complex] | None, angles_deg: tuple[float, float] | None, sigma: float | None
+    events: Array,
+    states: dict[str, complex] | None,
+    angles_deg: tuple[float, float] | None,
+    sigma: float | None,
 ) -> Iterator[tuple[int, Row]]:
     import numpy as np
 
@@ -147,7 +223,9 @@ def _any_theory(
         raise InputError(f"--direction: expected two finite angles, got {angles_deg}")
     for index, g in enumerate(events):
         if states:
-            for row in known_polarization_rows(solve_known_polarization(g, NewmanPenrose(**states), sigma)):
+            for row in known_polarization_rows(
+                solve_known_polarization(g, NewmanPenrose(**states), sigma)
+            ):
                 yield index, row
         elif angles_deg:
             axis = axis_from_angles(*np.radians(angles_deg))

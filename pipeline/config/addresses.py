@@ -8,10 +8,12 @@ from pipeline.errors import InputError
 def split_address(address: str, place: str) -> tuple[str, int]:
     """The host and port of "HOST:PORT" or "[IPV6]:PORT"."""
     host, _, port = address.rpartition(":")
-    if not (host and port.isascii() and port.isdigit() and len(port) < 6 and 0 < int(port) < 65536) or set(host) & set(
-        "/ "
-    ):
-        raise InputError(f"{place}: expected HOST:PORT with a port from 1 to 65535, got {address!r}")
+    if not (
+        host and port.isascii() and port.isdigit() and len(port) < 6 and 0 < int(port) < 65536
+    ) or set(host) & set("/ "):
+        raise InputError(
+            f"{place}: expected HOST:PORT with a port from 1 to 65535, got {address!r}"
+        )
     return host.strip("[]"), int(port)
 
 

@@ -31,8 +31,12 @@ def check_rules(config: Config) -> None:
         _check_modes(config)
     elif config.input.response_table is None or config.sphere or config.transducers:
         _check_mechanics(config)
-    if config.search.theory == "scalar_tensor" and (config.input.kind != "modes" or len(config.input.channels) != 6):
-        raise InputError('search.theory: "scalar_tensor" needs input.kind = "modes" with g0 as a sixth channel')
+    if config.search.theory == "scalar_tensor" and (
+        config.input.kind != "modes" or len(config.input.channels) != 6
+    ):
+        raise InputError(
+            'search.theory: "scalar_tensor" needs input.kind = "modes" with g0 as a sixth channel'
+        )
     _check_access(config)
 
 
@@ -42,35 +46,45 @@ def _check_band(config: Config) -> None:
     if not 0 < low < high:
         raise InputError(f"search.band_hz: expected 0 < low < high, got [{low:g}, {high:g}]")
     if high >= nyquist:
-        raise InputError(f"search.band_hz: {high:g} Hz is not below half of input.sample_rate_hz ({nyquist:g} Hz)")
+        raise InputError(
+            f"search.band_hz: {high:g} Hz is not below half of input.sample_rate_hz"
+            f" ({nyquist:g} Hz)"
+        )
     if not MIN_BANDWIDTH_HZ <= high - low <= MAX_BANDWIDTH_HZ:
         raise InputError(
-            f"search.band_hz: the band must be {MIN_BANDWIDTH_HZ:g} to {MAX_BANDWIDTH_HZ:g} Hz wide, got {high - low:g}"
+            f"search.band_hz: the band must be {MIN_BANDWIDTH_HZ:g} to {MAX_BANDWIDTH_HZ:g} Hz"
+            f" wide, got {high - low:g}"
         )
     if config.search.bank and (high - low) * config.search.max_duration_s > MAX_BANK_CYCLES:
         raise InputError(
-            f"search.max_duration_s: at most {MAX_BANK_CYCLES / (high - low):.3g} s in a band this wide, "
-            f"got {config.search.max_duration_s:g}"
+            f"search.max_duration_s: at most {MAX_BANK_CYCLES / (high - low):.3g} s in a band this"
+            f" wide, got {config.search.max_duration_s:g}"
         )
 
 
 def _check_modes(config: Config) -> None:
     if len(config.input.channels) > 6:
         raise InputError(
-            f"input.channels: mode channels are g1..g5 and optionally g0, got {len(config.input.channels)}"
+            "input.channels: mode channels are g1..g5 and optionally g0, got"
+            f" {len(config.input.channels)}"
         )
     if config.sphere or config.transducers or config.input.response_table:
-        raise InputError('input.kind: "modes" takes no [sphere], [[transducers]] or input.response_table')
+        raise InputError(
+            'input.kind: "modes" takes no [sphere], [[transducers]] or input.response_table'
+        )
 
 
 def _check_mechanics(config: Config) -> None:
-    sphere, transducers = config.sphere, config.transducers
+    sphere = config.sphere
+    transducers = config.transducers
     if sphere is None:
-        raise InputError('sphere: missing; input.kind = "transducers" needs it, or input.response_table')
+        raise InputError(
+            'sphere: missing; input.kind = "transducers" needs it, or input.response_table'
+        )
     if len(transducers) != len(config.input.channels):
         raise InputError(
-            f"transducers: expected one for each of the {len(config.input.channels)} input.channels, "
-            f"got {len(transducers)}"
+            f"transducers: expected one for each of the {len(config.input.channels)}"
+            f" input.channels, got {len(transducers)}"
         )
     if sphere.alpha == 0:
         raise InputError("sphere.alpha: must not be zero")
@@ -83,17 +97,28 @@ def _check_mechanics(config: Config) -> None:
     for index, transducer in enumerate(transducers):
         if transducer.metres_per_count == 0:
             raise InputError(f"transducers[{index}].metres_per_count: must not be zero")
-        tip = {"tip_mass_kg": transducer.tip_mass_kg, "tip_frequency_hz": transducer.tip_frequency_hz}
+        tip = {
+            "tip_mass_kg": transducer.tip_mass_kg,
+            "tip_frequency_hz": transducer.tip_frequency_hz,
+        }
         for key, value in tip.items():
             if value is None and (transducer.tip_q or any(tip.values())):
-                raise InputError(f"transducers[{index}].{key}: missing; a two-mode transducer needs it")
-    strengths = np.linalg.svd(pattern_matrix([(t.theta_deg, t.phi_deg) for t in transducers]), compute_uv=False)
+                raise InputError(
+                    f"transducers[{index}].{key}: missing; a two-mode transducer needs it"
+                )
+    strengths = np.linalg.svd(
+        pattern_matrix([(t.theta_deg, t.phi_deg) for t in transducers]), compute_uv=False
+    )
     if strengths[4] < 1e-3 * strengths[0]:
-        raise InputError("transducers: at these positions they do not sense all five quadrupole modes")
+        raise InputError(
+            "transducers: at these positions they do not sense all five quadrupole modes"
+        )
     low, high = config.search.band_hz
     width = high - low
     if not any(low - width < frequency < high + width for frequency in sphere.mode_frequencies_hz):
-        raise InputError(f"search.band_hz: [{low:g}, {high:g}] is far from all of sphere.mode_frequencies_hz")
+        raise InputError(
+            f"search.band_hz: [{low:g}, {high:g}] is far from all of sphere.mode_frequencies_hz"
+        )
     _check_solvable(sphere, transducers)
 
 
@@ -103,30 +128,45 @@ def _check_solvable(sphere: Sphere, transducers: tuple[Transducer, ...]) -> None
     for index, transducer in enumerate(transducers):
         for key in ("mass_kg", "tip_mass_kg"):
             if not 1e-12 <= (getattr(transducer, key) or sphere.mass_kg) / sphere.mass_kg <= 1:
-                raise InputError(f"transducers[{index}].{key}: expected 1e-12 to 1 times sphere.mass_kg")
+                raise InputError(
+                    f"transducers[{index}].{key}: expected 1e-12 to 1 times sphere.mass_kg"
+                )
         for key in ("frequency_hz", "tip_frequency_hz"):
             if not 0.01 <= (getattr(transducer, key) or centre_hz) / centre_hz <= 100:
-                raise InputError(f"transducers[{index}].{key}: over 100 times away from sphere.mode_frequencies_hz")
+                raise InputError(
+                    f"transducers[{index}].{key}: over 100 times away from"
+                    " sphere.mode_frequencies_hz"
+                )
     try:
         with np.errstate(all="raise"):
             response = Mechanics(sphere, transducers).wave_response(np.array([centre_hz]))
             np.linalg.inv(response[0].conj().T @ response[0])
     except (np.linalg.LinAlgError, FloatingPointError):
-        raise InputError("sphere: its response with these transducers cannot be computed; check the units") from None
+        raise InputError(
+            "sphere: its response with these transducers cannot be computed; check the units"
+        ) from None
 
 
 def _check_access(config: Config) -> None:
-    output, security = config.output, config.security
+    output = config.output
+    security = config.security
     for key in ("allowed_clients", "input_server_key"):
         if getattr(security, key) and not security.secret_key:
             raise InputError(f"security.secret_key: missing; security.{key} needs it")
     if security.secret_key and not (security.allowed_clients or security.input_server_key):
-        raise InputError("security.secret_key: encrypts nothing without allowed_clients or input_server_key")
+        raise InputError(
+            "security.secret_key: encrypts nothing without allowed_clients or input_server_key"
+        )
     endpoint_is_local(config.input.endpoint, "input.endpoint")
     if config.input.endpoint.startswith("tcp://*"):
-        raise InputError("input.endpoint: the service connects to it, so it needs the sender's address, not *")
+        raise InputError(
+            "input.endpoint: the service connects to it, so it needs the sender's address, not *"
+        )
     exposed = {
-        f"output.{key}": not endpoint_is_local(getattr(output, key), f"output.{key}") and not security.allowed_clients
+        f"output.{key}": (
+            not endpoint_is_local(getattr(output, key), f"output.{key}")
+            and not security.allowed_clients
+        )
         for key in ("endpoint", "recovery_endpoint")
     }
     exposed["output.http"] = not host_is_local(split_address(output.http, "output.http")[0])
@@ -137,7 +177,12 @@ def _check_access(config: Config) -> None:
                 f"{key}: listens beyond loopback without encryption; "
                 f"set {keys}security.allow_unencrypted_network = true"
             )
-    taken = [config.input.endpoint, output.endpoint, output.recovery_endpoint, f"tcp://{output.http}"]
+    taken = [
+        config.input.endpoint,
+        output.endpoint,
+        output.recovery_endpoint,
+        f"tcp://{output.http}",
+    ]
     taken = [endpoint.replace("//localhost:", "//127.0.0.1:") for endpoint in taken]
     for index, key in enumerate(("endpoint", "recovery_endpoint", "http"), start=1):
         if taken[index] in taken[:index]:

@@ -7,10 +7,12 @@ from typing import Annotated, Any, Literal
 import msgspec
 from msgspec.structs import replace
 
+from pipeline.config.calibration import CalibrationSettings
 from pipeline.config.rules import check_rules
 from pipeline.config.search import Auxiliary, SearchSettings
 from pipeline.files.toml_file import convert, load_toml, resolve
 from pipeline.physics.antenna import Positive, Sphere, Transducer
+from pipeline.physics.readout import Readout
 from pipeline.physics.sky import Site
 
 Name = Annotated[str, msgspec.Meta(min_length=1, max_length=128)]
@@ -33,6 +35,11 @@ class Input(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaul
     clip_level: Positive | None = None
     silence_s: Positive = 5.0
     simulated: bool = False
+    heterodyne_hz: Positive | None = None
+    """The lock-in amplifiers' reference f0. Samples z then stand for Re[z exp(2πi f0 t)]."""
+    layout: Literal["planar", "interleaved"] = "planar"
+    stamp_error_s: Annotated[float, msgspec.Meta(gt=0, le=0.1)] | None = None
+    """The rms scatter of the time stamps, when a host's clock makes them."""
 
 
 class Output(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -47,7 +54,10 @@ class Security(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_def
     secret_key: str | None = None
     """The service's own key pair."""
     allowed_clients: str | None = None
-    """A folder of consumers' public keys. Setting it encrypts the output and the recovery endpoint."""
+    """A folder of consumers' public keys.
+
+    Setting it encrypts the output and the recovery endpoint.
+    """
     input_server_key: str | None = None
     """The acquisition system's public key. Setting it encrypts the input."""
     allow_unencrypted_network: bool = False
@@ -63,6 +73,8 @@ class Config(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defau
     security: Security = Security()
     sphere: Sphere | None = None
     transducers: tuple[Transducer, ...] = ()
+    readout: Readout = Readout()
+    calibration: CalibrationSettings = CalibrationSettings()
     auxiliary: Annotated[tuple[Auxiliary, ...], msgspec.Meta(max_length=32)] = ()
 
     @property
@@ -96,7 +108,10 @@ def parse_config(document: dict[str, Any], folder: Path) -> Config:
 
 
 def config_text(config: Config, folder: Path) -> str:
-    """The TOML of a file in `folder` that loads as `config`. Paths inside that folder are written as relative."""
+    """The TOML of a file in `folder` that loads as `config`.
+
+    Paths inside that folder are written as relative.
+    """
     import tomli_w
 
     document = msgspec.to_builtins(config)

@@ -15,7 +15,10 @@ _STOPPING_S = 4
 
 def free_ports(count: int) -> list[int]:
     with ExitStack() as probes:
-        return [probes.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(count)]
+        return [
+            probes.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1]
+            for _ in range(count)
+        ]
 
 
 def write_local_config(
@@ -25,11 +28,16 @@ def write_local_config(
     frames, output, recovery, web = (f"127.0.0.1:{port}" for port in ports or free_ports(4))
     addresses = {
         "input": {"endpoint": f"tcp://{frames}"},
-        "output": {"endpoint": f"tcp://{output}", "recovery_endpoint": f"tcp://{recovery}", "http": web},
+        "output": {
+            "endpoint": f"tcp://{output}",
+            "recovery_endpoint": f"tcp://{recovery}",
+            "http": web,
+        },
     }
     tables |= {key: table | tables.get(key, {}) for key, table in addresses.items()}
     folder.mkdir(parents=True, exist_ok=True)
-    config, path = preset(name, folder, **tables), folder / "antenna.toml"
+    config = preset(name, folder, **tables)
+    path = folder / "antenna.toml"
     path.write_text(config_text(config, folder), encoding="utf-8")
     return path, config
 
@@ -38,11 +46,14 @@ class Child:
     """A `spherewatch` command, with its output appended to `log`."""
 
     def __init__(self, log: Path, *arguments: object) -> None:
-        self.name, self._log = f"spherewatch {arguments[0]}", log
-        # -P, or a folder called "pipeline" where the user stands would be imported in place of this package.
+        self.name = f"spherewatch {arguments[0]}"
+        self._log = log
+        # -P, or a folder called "pipeline" where the user stands would be imported in place of this
+        # package.
         command = [sys.executable, "-P", "-m", "pipeline.demo.tethered", *map(str, arguments)]
         with log.open("ab") as file:
-            # Its own session, so that Ctrl-C reaches only the parent, which then stops everything in order.
+            # Its own session, so that Ctrl-C reaches only the parent, which then stops everything
+            # in order.
             self.process = subprocess.Popen(
                 command, stdin=subprocess.PIPE, stdout=file, stderr=file, start_new_session=True
             )

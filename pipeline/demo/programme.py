@@ -9,11 +9,16 @@ from pipeline.simulate import Injection, Population
 
 EVERY_S = 1.5
 _TURNS = ("burst", "sine_gaussian", "blow", "ringdown", "burst", "spike")
-# Strains, so that two sites hear one source. In the simulator's default noise each range is an SNR of about 20 to 45.
+# Strains, so that two sites hear one source. In the simulator's default noise each range is an SNR
+# of about 20 to 45.
 _WAVES = {
     "burst": Population(strain=(1e-17, 2.2e-17)),
-    "sine_gaussian": Population(shapes=("sine_gaussian",), frequency_hz=3180, duration_s=0.004, strain=(7e-19, 15e-19)),
-    "ringdown": Population(shapes=("ringdown",), frequency_hz=3230, duration_s=0.01, strain=(7e-19, 15e-19)),
+    "sine_gaussian": Population(
+        shapes=("sine_gaussian",), frequency_hz=3180, duration_s=0.004, strain=(7e-19, 15e-19)
+    ),
+    "ringdown": Population(
+        shapes=("ringdown",), frequency_hz=3230, duration_s=0.01, strain=(7e-19, 15e-19)
+    ),
 }
 
 

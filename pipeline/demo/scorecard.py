@@ -31,21 +31,35 @@ class Scorecard:
     def injected(self, truth: Truth) -> None:
         self.events += 1
         what = _NAMES[truth.shape or truth.cause]
-        place = _place(truth.kind, true) if (true := _true_direction(truth)) is not None else f"in {truth.channel}"
+        place = (
+            _place(truth.kind, true)
+            if (true := _true_direction(truth)) is not None
+            else f"in {truth.channel}"
+        )
         click.secho(f"\n{self.events:>2} " + _row("injected", what, truth.snr, place), bold=True)
 
     def found(self, antenna: str, truth: Truth, heard: Heard | None) -> None:
         if heard is None:
             self._verdict(f"{antenna} found nothing", False)
             return
-        candidate, true = heard.candidate, _true_direction(truth)
-        kind, right = candidate["kind"], candidate["kind"] == truth.kind
-        place = f"{candidate['cause']} in {candidate['channel']}" if candidate["channel"] else candidate["cause"]
+        candidate = heard.candidate
+        true = _true_direction(truth)
+        kind = candidate["kind"]
+        right = candidate["kind"] == truth.kind
+        place = (
+            f"{candidate['cause']} in {candidate['channel']}"
+            if candidate["channel"]
+            else candidate["cause"]
+        )
         if true is not None and right:
             axis = _found_direction(kind, candidate)
-            place, right = self._compare(kind, axis * math.copysign(1, axis @ true), true, candidate["error90_deg"])
+            place, right = self._compare(
+                kind, axis * math.copysign(1, axis @ true), true, candidate["error90_deg"]
+            )
         delay = f"{heard.delay_s * 1000:4.0f} ms"
-        self._verdict(f"{_row(f'{antenna} found', kind, candidate['snr'], place):<69} {delay}", right)
+        self._verdict(
+            f"{_row(f'{antenna} found', kind, candidate['snr'], place):<69} {delay}", right
+        )
 
     def coincidence(self, truth: Truth, record: Record | None) -> None:
         if record is None or (true := _true_direction(truth)) is None:
@@ -55,21 +69,37 @@ class Scorecard:
         either = record["side_probability"] < _SURE
         end = source * math.copysign(1, source @ true) if either else source
         place, right = self._compare("wave", end, true, record["error90_deg"])
-        self._verdict(_row("together", "either end" if either else "this end only", record["snr"], place), right)
+        self._verdict(
+            _row("together", "either end" if either else "this end only", record["snr"], place),
+            right,
+        )
 
     def stray(self, antenna: str, heard: Heard) -> None:
-        kind, snr = heard.candidate["kind"], heard.candidate["snr"]
-        click.secho("\n   " + _row(f"{antenna} found", kind, snr, "nothing was injected: noise"), dim=True)
+        kind = heard.candidate["kind"]
+        snr = heard.candidate["snr"]
+        click.secho(
+            "\n   " + _row(f"{antenna} found", kind, snr, "nothing was injected: noise"), dim=True
+        )
 
     def summary(self) -> str:
-        verdict = f"{self.failures} of the results are wrong." if self.failures else "Each was found for what it was."
-        inside = f"{sum(self._inside)} of {len(self._inside)} directions lie within their radius; nine in ten should."
+        verdict = (
+            f"{self.failures} of the results are wrong."
+            if self.failures
+            else "Each was found for what it was."
+        )
+        inside = (
+            f"{sum(self._inside)} of {len(self._inside)} directions lie within their radius; nine"
+            " in ten should."
+        )
         return f"Events: {self.events}. {verdict}\n{inside}"
 
     def _compare(self, kind: str, found: Array, true: Array, radius_deg: float) -> tuple[str, bool]:
         off_deg = math.degrees(math.atan2(np.linalg.norm(np.cross(found, true)), found @ true))
         self._inside.append(off_deg <= radius_deg)
-        return f"{_place(kind, found)} {f'±{radius_deg:.1f}°':>6} {off_deg:4.1f}° off", off_deg < _FAR_OFF * radius_deg
+        return (
+            f"{_place(kind, found)} {f'±{radius_deg:.1f}°':>6} {off_deg:4.1f}° off",
+            off_deg < _FAR_OFF * radius_deg,
+        )
 
     def _verdict(self, line: str, right: bool) -> None:
         self.failures += not right

@@ -20,7 +20,8 @@ from pipeline.events.records import Record
 from pipeline.physics.gpstime import NS, gps_ns_from_unix
 from pipeline.simulate.broadcast import wall_s
 
-_SPARE_S = 35.0  # beyond the events' own time. With the default number of them, even a failure ends within a minute
+# Beyond the events' own time. With the default number of them, even a failure ends within a minute.
+_SPARE_S = 35.0
 _PAIRING_S = 10.0
 _LEIDEN = {"name": "L1", "latitude_deg": 52.17, "longitude_deg": 4.46, "elevation_m": 0.0}
 _ONE = "A simulated sphere with six noisy transducers, searched live.\n"
@@ -45,7 +46,10 @@ def run_demo(events: int | None, network: bool, seed: int, stop: threading.Event
     """Returns the exit status. With no number of `events`, it goes on until `stop` is set."""
     card = Scorecard()
     try:
-        with tempfile.TemporaryDirectory(prefix="spherewatch-demo-") as folder, ExitStack() as resources:
+        with (
+            tempfile.TemporaryDirectory(prefix="spherewatch-demo-") as folder,
+            ExitStack() as resources,
+        ):
             _Show(Path(folder), network, stop, resources).run(events, seed, card)
     except _StoppedError:
         click.echo("\nStopped.")
@@ -61,36 +65,51 @@ def run_demo(events: int | None, network: bool, seed: int, stop: threading.Event
 
 
 class _Show:
-    def __init__(self, folder: Path, network: bool, stop: threading.Event, resources: ExitStack) -> None:
-        self._stop, self._deadline, ports = stop, time.monotonic() + _SPARE_S, free_ports(8)
+    def __init__(
+        self, folder: Path, network: bool, stop: threading.Event, resources: ExitStack
+    ) -> None:
+        self._stop = stop
+        self._deadline = time.monotonic() + _SPARE_S
+        ports = free_ports(8)
         self._stations = [Station(folder / "first", ports[:4], resources)]
         if network:
             self._stations.append(Station(folder / "second", ports[4:], resources, antenna=_LEIDEN))
         self._children = [station.service for station in self._stations]
         if network:
             (out := folder / "coincidences.jsonl").touch()
-            pairing = Child(folder / "coincide.log", "coincide", *(s.path for s in self._stations), "--out", out)
+            pairing = Child(
+                folder / "coincide.log", "coincide", *(s.path for s in self._stations), "--out", out
+            )
             self._children.append(resources.enter_context(closing(pairing)))
-            self._coincidences, self._unread = resources.enter_context(out.open("rb")), b""
+            self._coincidences = resources.enter_context(out.open("rb"))
+            self._unread = b""
             self._records: deque[Record] = deque(maxlen=100)
 
     def run(self, events: int | None, seed: int, card: Scorecard) -> None:
-        stations, search = self._stations, self._stations[0].config.search
+        stations = self._stations
+        search = self._stations[0].config.search
         click.echo(_TWO if len(stations) > 1 else _ONE)
-        self._wait(lambda: all(s.feeding.done() and s.status for s in stations), "the service to start")
+        self._wait(
+            lambda: all(s.feeding.done() and s.status for s in stations), "the service to start"
+        )
         for station in stations:
             address = click.style(f"http://{station.config.output.http}/", bold=True)
             click.echo(f"Control room of {station.name}: {address}")
 
         hurry_s = search.warmup_s + 1
         # So far in the past that the stream meets the clock as the hurry ends.
-        start_gps_ns = gps_ns_from_unix(time.time_ns()) - round((hurry_s - wall_s(hurry_s, 1, hurry_s)) * NS)
+        start_gps_ns = gps_ns_from_unix(time.time_ns()) - round(
+            (hurry_s - wall_s(hurry_s, 1, hurry_s)) * NS
+        )
         for index, station in enumerate(stations):
             injections = itertools.islice(programme(hurry_s + 2, search.band_hz, seed), events)
             here = (injection for injection in injections if injection.cause == "wave")
             station.play(here if index else injections, 2 * seed + index, start_gps_ns, hurry_s)
         click.echo(f"Hurrying through {search.warmup_s:g} s of data to learn the noise...")
-        self._wait(lambda: all(station.status["state"] == "observing" for station in stations), "the warm-up")
+        self._wait(
+            lambda: all(station.status["state"] == "observing" for station in stations),
+            "the warm-up",
+        )
         click.echo("Observing." + ("" if events else " Ctrl-C ends the demo.") + "\n" + _LEGEND)
         for _ in range(events) if events else itertools.count():
             self._deadline = self._deadline + EVERY_S if events else time.monotonic() + _SPARE_S
@@ -131,7 +150,9 @@ class _Show:
                 raise _StoppedError
             for child in self._children:
                 if (status := child.process.poll()) is not None:
-                    raise _FailedError(f"`{child.name}` ended with status {status}\n{child.last_words()}")
+                    raise _FailedError(
+                        f"`{child.name}` ended with status {status}\n{child.last_words()}"
+                    )
             if time.monotonic() > self._deadline:
                 raise _FailedError(f"waited too long for {what}\n{self._children[0].last_words()}")
             for station in self._stations:

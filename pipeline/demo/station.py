@@ -1,4 +1,6 @@
-"""One antenna of the demo: its service, the simulator that feeds it, and the client that listens to it."""
+"""One antenna of the demo: its service, the simulator that feeds it, and the client that listens to
+it.
+"""
 
 import math
 import threading
@@ -31,12 +33,19 @@ class Heard(NamedTuple):
 class Station:
     def __init__(self, folder: Path, ports: list[int], resources: ExitStack, **tables: Any) -> None:
         self.path, self.config = write_local_config(folder, ports=ports, **tables)
-        self.name, output = self.config.antenna.name, self.config.output
-        self.service = resources.enter_context(closing(Child(folder / "service.log", "run", self.path)))
-        self._client = resources.enter_context(Client(Source(output.endpoint, output.recovery_endpoint)))
+        self.name = self.config.antenna.name
+        output = self.config.output
+        self.service = resources.enter_context(
+            closing(Child(folder / "service.log", "run", self.path))
+        )
+        self._client = resources.enter_context(
+            Client(Source(output.endpoint, output.recovery_endpoint))
+        )
         self._stop = threading.Event()
         frame_bytes = 4 * _FRAME_SAMPLES * len(self.config.rows)
-        sending = broadcasting(self.config.input.endpoint, "input.endpoint", self.name, self._stop, frame_bytes)
+        sending = broadcasting(
+            self.config.input.endpoint, "input.endpoint", self.name, self._stop, frame_bytes
+        )
         self._sender = resources.enter_context(sending)
         self._thread = resources.enter_context(ThreadPoolExecutor(1))
         resources.callback(self._stop.set)
@@ -46,11 +55,15 @@ class Station:
         self.heard: list[Heard] = []
         self.status: Record = {}
 
-    def play(self, injections: Iterable[Injection], seed: int, start_gps_ns: int, hurry_s: float) -> None:
+    def play(
+        self, injections: Iterable[Injection], seed: int, start_gps_ns: int, hurry_s: float
+    ) -> None:
         def feed() -> None:
             simulator = Simulator(self.config, seed, start_gps_ns=start_gps_ns)
             simulator.schedule(injections, self.truths.append)
-            for _ in self._sender.play(simulator.timed_frames(math.inf, _FRAME_SAMPLES, "<f4"), 1.0, hurry_s):
+            for _ in self._sender.play(
+                simulator.timed_frames(math.inf, _FRAME_SAMPLES, "<f4"), 1.0, hurry_s
+            ):
                 pass
 
         self.feeding = self._thread.submit(feed)
@@ -60,7 +73,11 @@ class Station:
         if message and message.kind == "status":
             self.status = message.body
         elif message and message.kind == "candidate":
-            self.heard.append(Heard(message.body, (gps_ns_from_unix(time.time_ns()) - message.body["gps_ns"]) / NS))
+            self.heard.append(
+                Heard(
+                    message.body, (gps_ns_from_unix(time.time_ns()) - message.body["gps_ns"]) / NS
+                )
+            )
 
     @property
     def settled(self) -> bool:
@@ -68,16 +85,32 @@ class Station:
         if not self.truths:
             return False
         gps_ns = self.truths[0].gps_ns
-        latest = [self.status.get("analysed_gps_ns") or 0, *(heard.candidate["gps_ns"] for heard in self.heard)]
+        latest = [
+            self.status.get("analysed_gps_ns") or 0,
+            *(heard.candidate["gps_ns"] for heard in self.heard),
+        ]
         return max(latest) > gps_ns + _SAME_EVENT_NS or self._match(gps_ns) is not None
 
     def take(self) -> tuple[Truth, Heard | None, list[Heard]]:
-        """The earliest injection, its candidate, and the earlier candidates that belong to no injection."""
+        """The earliest injection, its candidate, and the earlier candidates that belong to no
+        injection.
+        """
         truth = self.truths.popleft()
         match = self._match(truth.gps_ns)
         others = [heard for heard in self.heard if heard is not match]
         self.heard = [heard for heard in others if heard.candidate["gps_ns"] > truth.gps_ns]
-        return truth, match, [heard for heard in others if heard.candidate["gps_ns"] <= truth.gps_ns]
+        return (
+            truth,
+            match,
+            [heard for heard in others if heard.candidate["gps_ns"] <= truth.gps_ns],
+        )
 
     def _match(self, gps_ns: int) -> Heard | None:
-        return next((heard for heard in self.heard if abs(heard.candidate["gps_ns"] - gps_ns) < _SAME_EVENT_NS), None)
+        return next(
+            (
+                heard
+                for heard in self.heard
+                if abs(heard.candidate["gps_ns"] - gps_ns) < _SAME_EVENT_NS
+            ),
+            None,
+        )

@@ -1,4 +1,6 @@
-"""The `spherewatch` command, which stops when its standard input closes, as it does if its parent is killed."""
+"""The `spherewatch` command, which stops when its standard input closes, as it does if its parent
+is killed.
+"""
 
 import os
 import signal

@@ -96,6 +96,8 @@ class Candidate(msgspec.Struct, kw_only=True):
     dec_deg: Annotated[float, msgspec.Meta(ge=-90, le=90)]
     error90_deg: Annotated[float, msgspec.Meta(ge=0, le=180)]
     error_scale: Annotated[float, msgspec.Meta(gt=0, le=1e12)] | None = None
+    calibration_error_deg: Annotated[float, msgspec.Meta(ge=0, le=180)] | None = None
+    """One standard deviation in each of two components. It is in `error90_deg`, not in `modes`."""
     plane_normal: list[float] | None = None
     site: Location | None = None
 
@@ -115,6 +117,10 @@ class Candidate(msgspec.Struct, kw_only=True):
     """By the cause of each hypothesis that was tried."""
     fit: GoodnessOfFit | None = None
     snr_series: SnrSeries | None = None
+
+    calibration: str | None = None
+    """Names the description of the antenna with which it was found."""
+    software: str | None = None
 
     flags: list[str] = []
     simulated: bool | None = None

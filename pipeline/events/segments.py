@@ -6,7 +6,8 @@ from typing import TypeAlias
 Segment: TypeAlias = tuple[int, int]
 """Start and end in GPS nanoseconds. The end itself is outside."""
 
-# A fit can move an event from its trigger by a few durations of the longest default template, 20 ms.
+# A fit can move an event from its trigger by a few durations of the longest default template, 20
+# ms.
 _EVENT_REACH_NS = 50_000_000
 
 

@@ -8,7 +8,9 @@ from pipeline.events.candidate import Location
 from pipeline.events.records import Record
 from pipeline.events.segments import Segment
 
-StateName: TypeAlias = Literal["observing", "warming", "recovering", "bad_data", "singular", "no_data"]
+StateName: TypeAlias = Literal[
+    "observing", "warming", "recovering", "bad_data", "singular", "no_data"
+]
 
 STATES: tuple[StateName, ...] = get_args(StateName)
 

@@ -1,1 +1,2 @@
-"""Files as people save them: text, tables and TOML in, and output that appears whole or not at all."""
+"""Files as people save them: text, tables and TOML in, and output that appears whole or not
+at all."""

@@ -1,8 +1,8 @@
 """Tables as people save them: the one reader for any encoding, separator, decimal mark and heading.
 
-The header is the first row that names the required columns, whatever lies above it. Names match without regard to
-case, spaces or punctuation, so `Theta (deg)` is `theta_deg`. What cannot be read in one way only is refused, with
-its line and column.
+The header is the first row that names the required columns, whatever lies above it. Names match
+without regard to case, spaces or punctuation, so `Theta (deg)` is `theta_deg`. What cannot be read
+in one way only is refused, with its line and column.
 """
 
 import csv
@@ -42,12 +42,19 @@ _UNIT_SPELLINGS = {
     "hz": ("hz",),
     "newton_s": ("ns", "n s", "n*s", "n·s", "newton s"),
 }
-_FOREIGN_FILES = {b"PK\x03\x04": "a workbook or archive", b"\xd0\xcf\x11\xe0": "a workbook", b"\x1f\x8b": "compressed"}
+_FOREIGN_FILES = {
+    b"PK\x03\x04": "a workbook or archive",
+    b"\xd0\xcf\x11\xe0": "a workbook",
+    b"\x1f\x8b": "compressed",
+}
 
 
 @dataclass(frozen=True)
 class Table:
-    """The wanted columns that a file has, as text. Rows are in the file's order, without blank ones and comments."""
+    """The wanted columns that a file has, as text.
+
+    Rows are in the file's order, without blank ones and comments.
+    """
 
     path: Path
     lines: list[int]
@@ -69,7 +76,12 @@ class Table:
 
     def floats(self, column: str, blank: float | None = None) -> Reals:
         """Finite numbers. An empty cell is an error unless `blank` says what it stands for."""
-        return np.array([blank if text is None else float(text) for text in self._numbers(column, blank is not None)])
+        return np.array(
+            [
+                blank if text is None else float(text)
+                for text in self._numbers(column, blank is not None)
+            ]
+        )
 
     def decimals(self, column: str) -> list[Decimal]:
         """Exactly as written: a double holds a GPS time only to a few hundred nanoseconds."""
@@ -96,18 +108,30 @@ class Table:
 
     def _disambiguate(self, text: str, row: int, column: str) -> str:
         """1,234 and 1.234 are read as the rest of the table is written."""
-        mark, marks = text[-4], self._decimal_marks
+        mark = text[-4]
+        marks = self._decimal_marks
         if mark not in self._grouping_marks and (mark in marks or (mark == "." and not marks)):
             return text.replace(",", ".")
         if mark not in marks and mark in self._grouping_marks:
             return text.replace(mark, "")
-        whole, fraction = text.replace(mark, ""), text.replace(",", ".")
-        raise self.error(row, column, f"{text!r} could be {whole} or {fraction}; write {whole} or {text}0")
+        whole = text.replace(mark, "")
+        fraction = text.replace(",", ".")
+        raise self.error(
+            row, column, f"{text!r} could be {whole} or {fraction}; write {whole} or {text}0"
+        )
 
     @cached_property
     def _telling_cells(self) -> list[str]:
-        cells = (_tidy(cell, column) for column, cells in self.cells.items() for cell in islice(cells, 10_000))
-        return [text for text in cells if not _EITHER_WAY.fullmatch(text) and _PLAIN.fullmatch(_ungroup(text))]
+        cells = (
+            _tidy(cell, column)
+            for column, cells in self.cells.items()
+            for cell in islice(cells, 10_000)
+        )
+        return [
+            text
+            for text in cells
+            if not _EITHER_WAY.fullmatch(text) and _PLAIN.fullmatch(_ungroup(text))
+        ]
 
     @cached_property
     def _decimal_marks(self) -> set[str]:
@@ -129,7 +153,11 @@ def read_table(
 ) -> Table:
     """Find the columns by name, or by one of their `aliases`, and ignore any others."""
     text = _text_of(path, max_bytes)
-    names = {column_key(name): column for column in (*required, *optional) for name in (aliases or {}).get(column, ())}
+    names = {
+        column_key(name): column
+        for column in (*required, *optional)
+        for name in (aliases or {}).get(column, ())
+    }
     names |= {column_key(column): column for column in (*required, *optional)}
     separator, header_line, header = _find_header(path, text[:_HEAD_CHARACTERS], names, required)
     places: dict[str, int] = {}
@@ -140,11 +168,21 @@ def read_table(
     table = Table(path, [], {column: [] for column in places}, header, separator)
     needed = [places[column] for column in required]
     for line, row in _rows(text, separator, header_line, path):
-        if _is_aside(row, needed) or row == header or (not table.lines and _is_units(row, places, path, line)):
+        if (
+            _is_aside(row, needed)
+            or row == header
+            or (not table.lines and _is_units(row, places, path, line))
+        ):
             continue
         if any(row[len(header) :]) or (separator == " " and len(row) != len(header)):
-            hint = "; with decimal commas, separate the columns with semicolons" if separator == "," else ""
-            raise InputError(f"{path}: line {line} has {len(row)} values for {len(header)} columns{hint}")
+            hint = (
+                "; with decimal commas, separate the columns with semicolons"
+                if separator == ","
+                else ""
+            )
+            raise InputError(
+                f"{path}: line {line} has {len(row)} values for {len(header)} columns{hint}"
+            )
         table.lines.append(line)
         for column, index in places.items():
             table.cells[column].append(row[index] if index < len(row) else "")
@@ -159,7 +197,8 @@ def column_key(name: str) -> str:
 
 
 def _text_of(path: Path, max_bytes: int) -> str:
-    # Names and numbers are ASCII, which every common code page shares, so the choice only affects free text.
+    # Names and numbers are ASCII, which every common code page shares, so the choice only affects
+    # free text.
     text = read_text(path, max_bytes, fallback="cp1252")
     head = text[:4].encode("cp1252", errors="replace")
     for start, what in _FOREIGN_FILES.items():
@@ -170,8 +209,13 @@ def _text_of(path: Path, max_bytes: int) -> str:
     return text.replace("\0", "")
 
 
-def _rows(text: str, separator: str, after_line: int = 0, path: Path | None = None) -> Iterator[tuple[int, list[str]]]:
-    """Each row that is not blank, with its first line. Without `path`, a broken quote ends the rows silently."""
+def _rows(
+    text: str, separator: str, after_line: int = 0, path: Path | None = None
+) -> Iterator[tuple[int, list[str]]]:
+    """Each row that is not blank, with its first line.
+
+    Without `path`, a broken quote ends the rows silently.
+    """
     lines: Iterator[str] = islice(io.StringIO(text), after_line, None)
     if separator == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
@@ -180,7 +224,8 @@ def _rows(text: str, separator: str, after_line: int = 0, path: Path | None = No
     try:
         for row in reader:
             cells = [cell.strip() for cell in row]
-            # An unclosed quote takes the rows after it into one cell, and they would be lost without a word.
+            # An unclosed quote takes the rows after it into one cell, and they would be lost
+            # without a word.
             spans = after_line + reader.line_num > line
             if spans and path and any(_holds_a_row(cell, separator, len(row)) for cell in cells):
                 raise csv.Error("a quotation mark is not closed")
@@ -194,21 +239,30 @@ def _rows(text: str, separator: str, after_line: int = 0, path: Path | None = No
 
 def _holds_a_row(cell: str, separator: str, columns: int) -> bool:
     return any(
-        len(parts := line.split(separator)) >= columns and any(_PLAIN.fullmatch(_ungroup(p.strip())) for p in parts)
+        len(parts := line.split(separator)) >= columns
+        and any(_PLAIN.fullmatch(_ungroup(p.strip())) for p in parts)
         for line in cell.split("\n")[1:]
     )
 
 
-def _find_header(path: Path, head: str, names: dict[str, str], required: Sequence[str]) -> tuple[str, int, list[str]]:
+def _find_header(
+    path: Path, head: str, names: dict[str, str], required: Sequence[str]
+) -> tuple[str, int, list[str]]:
     """The separator, line and cells of the first row that names every required column."""
     nearest: tuple[int, int, list[str], set[str]] = (0, 0, [], set())
     for line, text in enumerate(head.split("\n")[:MAX_TITLE_ROWS], start=1):
         # numpy and ROOT write the header as a comment.
         text = text.lstrip("#%") if text.startswith(("# ", "% ")) else text
-        splits = [(separator, row) for separator in _SEPARATORS for _, row in _rows(text, separator)]
-        for separator, row in sorted(splits, key=lambda split: len(split[1]) == 1 and split[0] != ";"):
+        splits = [
+            (separator, row) for separator in _SEPARATORS for _, row in _rows(text, separator)
+        ]
+        for separator, row in sorted(
+            splits, key=lambda split: len(split[1]) == 1 and split[0] != ";"
+        ):
             found = {names.get(column_key(cell), "") for cell in row} & set(required)
-            if len(found) == len(required) and (len(row) > 1 or all(len(r) == 1 or s == " " for s, r in splits)):
+            if len(found) == len(required) and (
+                len(row) > 1 or all(len(r) == 1 or s == " " for s, r in splits)
+            ):
                 return separator, line, row
             if len(found) > nearest[0]:
                 nearest = (len(found), line, row, found)
@@ -220,11 +274,18 @@ def _find_header(path: Path, head: str, names: dict[str, str], required: Sequenc
 
 
 def _is_aside(row: list[str], needed: list[int]) -> bool:
-    """A comment, a ruled line, a code fence or a row of totals. A label such as #3 does not make a comment."""
+    """A comment, a ruled line, a code fence or a row of totals.
+
+    A label such as #3 does not make a comment.
+    """
     first = row[0] or next(cell for cell in row if cell)
     if first.startswith("#"):
-        is_data = all(index < len(row) and _PLAIN.fullmatch(_ungroup(row[index])) for index in needed)
-        return not (is_data and first[1:].isdigit()) and not re.fullmatch(r"#[A-Z/0]+[!?]?|#{3,}", first)
+        is_data = all(
+            index < len(row) and _PLAIN.fullmatch(_ungroup(row[index])) for index in needed
+        )
+        return not (is_data and first[1:].isdigit()) and not re.fullmatch(
+            r"#[A-Z/0]+[!?]?|#{3,}", first
+        )
     if first[0] in "-=:+`":
         return first.startswith("```") or bool(_RULE.fullmatch("".join(row)))
     return first[0] in "TtSsGg" and column_key(first) in _TOTALS
@@ -236,15 +297,24 @@ def _unit_spellings(column: str) -> tuple[str, ...]:
 
 
 def _is_units(row: list[str], places: dict[str, int], path: Path, line: int) -> bool:
-    """Whether this row under the header gives units. Units other than those in the columns' names are refused."""
-    cells = {column: row[index] for column, index in places.items() if index < len(row) and row[index]}
-    if not cells or any(re.search(r"\d|nan|inf|n/a", cell, re.IGNORECASE) for cell in cells.values()):
+    """Whether this row under the header gives units.
+
+    Units other than those in the columns' names are refused.
+    """
+    cells = {
+        column: row[index] for column, index in places.items() if index < len(row) and row[index]
+    }
+    if not cells or any(
+        re.search(r"\d|nan|inf|n/a", cell, re.IGNORECASE) for cell in cells.values()
+    ):
         return False
     for column, cell in cells.items():
-        unit, spellings = cell.strip("[]() ").casefold(), _unit_spellings(column)
+        unit = cell.strip("[]() ").casefold()
+        spellings = _unit_spellings(column)
         if spellings and unit not in (*spellings, "-", ""):
             raise InputError(
-                f"{path}: line {line}, {column}: expected a number or the unit {spellings[0]}, got {cell!r}"
+                f"{path}: line {line}, {column}: expected a number or the unit {spellings[0]}, got"
+                f" {cell!r}"
             )
         if not spellings and unit not in ("-", "", "strain", "arb", "arb.", "a.u.", "none"):
             return False

@@ -28,7 +28,10 @@ def marked_encoding(head: bytes) -> str:
 
 
 def read_text(path: Path, max_bytes: int, fallback: str | None = None) -> str:
-    """The file's text with "\\n" line ends. `fallback` is the code page to assume when it is not Unicode."""
+    """The file's text with "\\n" line ends.
+
+    `fallback` is the code page to assume when it is not Unicode.
+    """
     with path.open("rb") as file:
         raw = file.read(max_bytes + 1)
     if len(raw) > max_bytes:
@@ -38,6 +41,8 @@ def read_text(path: Path, max_bytes: int, fallback: str | None = None) -> str:
     except UnicodeDecodeError as error:
         if fallback is None:
             line = raw.count(b"\n", 0, error.start) + 1
-            raise InputError(f"{path}: line {line} is not {error.encoding.upper()} text; save it as UTF-8") from None
+            raise InputError(
+                f"{path}: line {line} is not {error.encoding.upper()} text; save it as UTF-8"
+            ) from None
         text = raw.decode(fallback, errors="replace")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")

@@ -1,4 +1,7 @@
-"""TOML files that people type, read into checked structures. Every mistake is reported as "key: cause"."""
+"""TOML files that people type, read into checked structures.
+
+Every mistake is reported as "key: cause".
+"""
 
 import difflib
 import math
@@ -26,11 +29,15 @@ def load_toml(path: Path, parse: Callable[[dict[str, Any], Path], _T]) -> _T:
     undecoded: InputError | None = None
     try:
         text = read_text(path, MAX_TOML_BYTES)
-    except InputError as error:  # a legacy code page does no harm as long as only comments depend on it
-        text, undecoded = read_text(path, MAX_TOML_BYTES, fallback="latin-1"), error
+    # A legacy code page does no harm as long as only comments depend on it.
+    except InputError as error:
+        text = read_text(path, MAX_TOML_BYTES, fallback="latin-1")
+        undecoded = error
     try:
         document = _document(text)
-        if undecoded is None or all(f"{key}{value}".isascii() for key, value in _leaves(document, "")):
+        if undecoded is None or all(
+            f"{key}{value}".isascii() for key, value in _leaves(document, "")
+        ):
             return parse(document, path.absolute().parent)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
@@ -45,7 +52,10 @@ def convert(document: dict[str, Any], kind: type[_T]) -> _T:
         if isinstance(value, float) and not math.isfinite(value):
             raise InputError(f"{key}: expected a finite number, got {value}")
         if isinstance(value, str) and not value.isprintable():
-            raise InputError(f"{key}: {value!r:.60} holds a control character; put a path with \\ in single quotes")
+            raise InputError(
+                f"{key}: {value!r:.60} holds a control character; put a path with \\ in single"
+                " quotes"
+            )
     try:
         return msgspec.convert(document, kind)
     except msgspec.ValidationError as error:
@@ -65,9 +75,9 @@ def resolve(folder: Path, written: str, key: str) -> str:
 def _document(text: str) -> dict[str, Any]:
     if not text.strip():
         raise InputError("the file is empty")
-    if re.search(
-        rf"""(?m)(?:^[ \t\[]*+|[{{,] *+)(?:(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+){{{_MAX_DOTS}}}""", text
-    ):
+    key_start = r"^[ \t\[]*+|[{,] *+"
+    key_part = r"""[\w-]++|"[^"\n]*+"|'[^'\n]*+'"""
+    if re.search(rf"(?m)(?:{key_start})(?:(?:{key_part})[ \t]*+\.[ \t]*+){{{_MAX_DOTS}}}", text):
         raise InputError("nested too deeply")
     try:
         return tomllib.loads(text)
@@ -77,7 +87,8 @@ def _document(text: str) -> dict[str, Any]:
             raise InputError(f"not valid TOML: {str(error).partition(';')[0]}") from None
         line = text.split("\n")[int(found[2]) - 1].strip()
         raise InputError(
-            f"line {found[2]}: {found[1][0].lower()}{found[1][1:]} in {line.split('  #')[0].strip()!r:.80}{_hint(line)}"
+            f"line {found[2]}: {found[1][0].lower()}{found[1][1:]} in"
+            f" {line.split('  #')[0].strip()!r:.80}{_hint(line)}"
         ) from None
 
 
@@ -110,14 +121,30 @@ def _explain(message: str, document: dict[str, Any], kind: type) -> str:
     cause, _, place = message.rpartition(" - at `$") if " - at `$" in message else (message, "", "")
     place = place.strip(".`")
     expected, given = _follow(place, inspect.type_info(kind), document)
-    if field := re.fullmatch(r"Object (contains unknown|missing required) field `(.*)`", cause, re.DOTALL):
-        key = ".".join(filter(None, [place, field[2] if field[2].isprintable() else repr(field[2])]))
+    if field := re.fullmatch(
+        r"Object (contains unknown|missing required) field `(.*)`", cause, re.DOTALL
+    ):
+        key = ".".join(
+            filter(None, [place, field[2] if field[2].isprintable() else repr(field[2])])
+        )
         if field[1] == "missing required":
             return f"{key}: missing"
-        known = [f.name for table in expected if isinstance(table, inspect.StructType) for f in table.fields]
+        known = [
+            f.name
+            for table in expected
+            if isinstance(table, inspect.StructType)
+            for f in table.fields
+        ]
         close = difflib.get_close_matches(field[2].lower(), known, n=1)
-        return f"{key:.80}: unknown key; " + (f"did you mean {close[0]}?" if close else f"expected {', '.join(known)}")
-    if choices := [f'"{value}"' for one in expected if isinstance(one, inspect.LiteralType) for value in one.values]:
+        return f"{key:.80}: unknown key; " + (
+            f"did you mean {close[0]}?" if close else f"expected {', '.join(known)}"
+        )
+    if choices := [
+        f'"{value}"'
+        for one in expected
+        if isinstance(one, inspect.LiteralType)
+        for value in one.values
+    ]:
         return f"{place}: expected {' or '.join(choices)}, got {given!r:.60}"
     cause = cause.replace("Expected `int`, got", "Expected a whole number, got")
     cause = re.sub(r"`([\w |]+)`", lambda types: _in_words(types[1]), cause)
@@ -141,8 +168,13 @@ def _follow(place: str, kind: inspect.Type, value: Any) -> tuple[list[inspect.Ty
                 inner = [inspect.LiteralType(tuple(map(str, tags)))]
             value = value[step]
         else:
-            inner, value = [one.item_type for one in kinds if isinstance(one, inspect.VarTupleType)], value[int(step)]
-        kinds = [member for one in inner for member in (one.types if isinstance(one, inspect.UnionType) else [one])]
+            inner = [one.item_type for one in kinds if isinstance(one, inspect.VarTupleType)]
+            value = value[int(step)]
+        kinds = [
+            member
+            for one in inner
+            for member in (one.types if isinstance(one, inspect.UnionType) else [one])
+        ]
         if isinstance(value, dict):  # of a union of tables, the one that its tag names
             tagged = [one for one in kinds if isinstance(one, inspect.StructType) and one.tag_field]
             kinds = [one for one in tagged if value.get(str(one.tag_field)) == one.tag] or kinds

@@ -1,4 +1,5 @@
-"""Candidates or coincidences, and their live time, as flat tables: CSV, and HDF5 as GWpy reads it."""
+"""Candidates or coincidences, and their live time, as flat tables: CSV, and HDF5 as GWpy
+reads it."""
 
 import csv
 import io
@@ -77,7 +78,10 @@ def flat_row(record: Record, kind: type[_Row]) -> list[Any]:
     """The value of each of `kind`'s columns. Raises msgspec.ValidationError."""
     row = msgspec.convert(record | {"time": 0.0}, kind)
     row.time = row.gps_ns / 10**9
-    return [" ".join(value) if isinstance(value, tuple) else value for value in msgspec.structs.astuple(row)]
+    return [
+        " ".join(value) if isinstance(value, tuple) else value
+        for value in msgspec.structs.astuple(row)
+    ]
 
 
 def write_csv(file: BinaryIO, kind: type[_Row], rows: Iterable[list[Any]]) -> None:
@@ -89,8 +93,13 @@ def write_segments_csv(file: BinaryIO, segments: Sequence[Segment]) -> None:
     _write_rows(file, ("start_gps_s", "end_gps_s", "duration_s"), rows)
 
 
-def write_hdf5(file: BinaryIO, kind: type[_Row], rows: Iterable[list[Any]], live: Sequence[Segment] | None) -> None:
-    """The datasets `events`, for GWpy's EventTable, and `segments`, for its SegmentList. What is absent is NaN."""
+def write_hdf5(
+    file: BinaryIO, kind: type[_Row], rows: Iterable[list[Any]], live: Sequence[Segment] | None
+) -> None:
+    """The datasets `events`, for GWpy's EventTable, and `segments`, for its SegmentList.
+
+    What is absent is NaN.
+    """
     h5py = require("h5py", "hdf5")
     fields = msgspec.structs.fields(kind)
     numeric = {float: "f8", float | None: "f8", _Whole: "i8", bool: "?"}
@@ -103,19 +112,30 @@ def write_hdf5(file: BinaryIO, kind: type[_Row], rows: Iterable[list[Any]], live
                 widths[index] = max(widths[index], len((row[index] or "").encode()))
             spool.write(msgspec.json.encode(row) + b"\n")
             count += 1
-        dtype = np.dtype([(f.name, f"S{widths[k]}" if k in widths else numeric[f.type]) for k, f in enumerate(fields)])
+        dtype = np.dtype(
+            [
+                (f.name, f"S{widths[k]}" if k in widths else numeric[f.type])
+                for k, f in enumerate(fields)
+            ]
+        )
         events = out.create_dataset("events", (count,), dtype)
         spool.seek(0)
         spooled: Iterator[list[Any]] = map(msgspec.json.decode, spool)
         for start in range(0, count, _BATCH):
             batch = [
-                tuple((value or "").encode() if k in widths else value for k, value in enumerate(row))
+                tuple(
+                    (value or "").encode() if k in widths else value for k, value in enumerate(row)
+                )
                 for row in islice(spooled, _BATCH)
             ]
             events[start : start + len(batch)] = np.array(batch, dtype)
         if live is not None:
-            columns = [(name, "i8") for name in ("start_time", "start_time_ns", "end_time", "end_time_ns")]
-            out["segments"] = np.array([(*divmod(start, 10**9), *divmod(end, 10**9)) for start, end in live], columns)
+            columns = [
+                (name, "i8") for name in ("start_time", "start_time_ns", "end_time", "end_time_ns")
+            ]
+            out["segments"] = np.array(
+                [(*divmod(start, 10**9), *divmod(end, 10**9)) for start, end in live], columns
+            )
 
 
 def _write_rows(file: BinaryIO, header: Sequence[str], rows: Iterable[list[Any]]) -> None:
@@ -123,6 +143,8 @@ def _write_rows(file: BinaryIO, header: Sequence[str], rows: Iterable[list[Any]]
     try:
         writer = csv.writer(text, lineterminator="\n")
         writer.writerow(header)
-        writer.writerows([as_text(cell) if isinstance(cell, str) else cell for cell in row] for row in rows)
+        writer.writerows(
+            [as_text(cell) if isinstance(cell, str) else cell for cell in row] for row in rows
+        )
     finally:
         text.detach()

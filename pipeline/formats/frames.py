@@ -1,4 +1,6 @@
-"""Frames from the acquisition system: msgpack maps, checked against the configuration and the stated limits."""
+"""Frames from the acquisition system: msgpack maps, checked against the configuration and the
+stated limits.
+"""
 
 import math
 from collections.abc import Sequence
@@ -18,7 +20,9 @@ MAX_CONTAINERS = 64
 """Lists and maps in one message, nested or side by side."""
 REFUSALS = ("too_large", "malformed", "version", "other_antenna", "rate", "channels", "payload")
 
-_DTYPES = {order + kind: np.dtype(order + kind) for order in "<>" for kind in ("f4", "f8", "i2", "i4")}
+_DTYPES = {
+    order + kind: np.dtype(order + kind) for order in "<>" for kind in ("f4", "f8", "i2", "i4")
+}
 _T = TypeVar("_T")
 
 
@@ -30,10 +34,15 @@ class Frame(NamedTuple):
     simulated: bool = False
     parts: int = 1
     """How many frames of equal length have been joined in it."""
+    injection: bool = False
+    """Whether a test signal or a calibration pulse was being applied."""
 
 
 class FrameError(ValueError):
-    """A message that cannot be used. `reason` is one of REFUSALS, and so safe as a metric's label."""
+    """A message that cannot be used.
+
+    `reason` is one of REFUSALS, and so safe as a metric's label.
+    """
 
     def __init__(self, reason: str, detail: str) -> None:
         super().__init__(detail)
@@ -44,11 +53,14 @@ class BoundedUnpacker:
     """msgpack's decoder with limits, so that no message can take long or fill the memory."""
 
     def __init__(self, max_bytes: int) -> None:
-        self._max_bytes, self._containers = max_bytes, 0
+        self._max_bytes = max_bytes
+        self._containers = 0
 
     def __call__(self, message: bytes | memoryview) -> object:
         if len(message) > self._max_bytes:
-            raise FrameError("too_large", f"{len(message)} bytes is over the limit of {self._max_bytes}")
+            raise FrameError(
+                "too_large", f"{len(message)} bytes is over the limit of {self._max_bytes}"
+            )
         self._containers = 0
         try:
             return msgpack.unpackb(
@@ -66,19 +78,25 @@ class BoundedUnpacker:
             raise FrameError("too_large", f"nested more than {MAX_CONTAINERS} deep") from None
         except (ValueError, TypeError, OverflowError, msgpack.UnpackException) as error:
             reason = "too_large" if "exceeds max_" in str(error) else "malformed"
-            raise FrameError(reason, f"not usable msgpack: {str(error) or type(error).__name__}") from None
+            raise FrameError(
+                reason, f"not usable msgpack: {str(error) or type(error).__name__}"
+            ) from None
 
     def _count(self, container: _T) -> _T:
         self._containers += 1
         if self._containers > MAX_CONTAINERS:
-            raise FrameError("too_large", f"more than {MAX_CONTAINERS} lists and maps, nested or not")
+            raise FrameError(
+                "too_large", f"more than {MAX_CONTAINERS} lists and maps, nested or not"
+            )
         return container
 
 
 class FrameDecoder:
     def __init__(self, config: Config) -> None:
-        self._antenna, self.rate_hz = config.antenna.name, config.input.sample_rate_hz
-        self._required, self._wanted = config.input.channels, config.rows
+        self._antenna = config.antenna.name
+        self.rate_hz = config.input.sample_rate_hz
+        self._required = config.input.channels
+        self._wanted = config.rows
         self._unpack = BoundedUnpacker(MAX_FRAME_BYTES)
         self._names: object = list(self._wanted)
         self._order: list[int] | None = None
@@ -94,13 +112,22 @@ class FrameDecoder:
             if frame["v"] != 1 or frame["v"] is True:
                 raise FrameError("version", f"v: expected 1, got {frame['v']!r:.40}")
             if frame["antenna"] != self._antenna:
-                raise FrameError("other_antenna", f"antenna: expected {self._antenna!r}, got {frame['antenna']!r:.40}")
-            gps_ns, rate_hz, names = frame["gps_ns"], frame["rate_hz"], frame["channels"]
-            kind, data, valid = frame["dtype"], frame["data"], frame.get("valid", True)
+                raise FrameError(
+                    "other_antenna",
+                    f"antenna: expected {self._antenna!r}, got {frame['antenna']!r:.40}",
+                )
+            gps_ns = frame["gps_ns"]
+            rate_hz = frame["rate_hz"]
+            names = frame["channels"]
+            kind = frame["dtype"]
+            data = frame["data"]
+            valid = frame.get("valid", True)
         except KeyError as error:
             raise FrameError("malformed", f"{error.args[0]}: missing") from None
         if type(gps_ns) is not int or not 0 <= gps_ns <= MAX_GPS_NS:
-            raise FrameError("malformed", f"gps_ns: expected whole nanoseconds of GPS time, got {gps_ns!r:.40}")
+            raise FrameError(
+                "malformed", f"gps_ns: expected whole nanoseconds of GPS time, got {gps_ns!r:.40}"
+            )
         # The tolerance admits a rate that was sent in single precision.
         if rate_hz != self.rate_hz and not (
             isinstance(rate_hz, int | float) and math.isclose(rate_hz, self.rate_hz, rel_tol=1e-7)
@@ -109,14 +136,20 @@ class FrameDecoder:
         if valid not in (True, False, None):
             raise FrameError("malformed", f"valid: expected true or false, got {valid!r:.40}")
         if names != self._names:
-            self._order, self._names = self._find_rows(names), names
+            self._order = self._find_rows(names)
+            self._names = names
         dtype = _DTYPES.get(kind) if isinstance(kind, str) else None
         if dtype is None:
-            raise FrameError("payload", f"dtype: expected one of {', '.join(_DTYPES)}, got {kind!r:.40}")
+            raise FrameError(
+                "payload", f"dtype: expected one of {', '.join(_DTYPES)}, got {kind!r:.40}"
+            )
         if not isinstance(data, bytes) or not data or len(data) % (len(names) * dtype.itemsize):
             size = f"{len(data)} bytes" if isinstance(data, bytes) else type(data).__name__
-            raise FrameError("payload", f"data: expected bytes for {len(names)} equal rows of {kind}, got {size}")
-        samples, self.dtype = self.rows_of(np.frombuffer(data, dtype).reshape(len(names), -1)), dtype
+            raise FrameError(
+                "payload", f"data: expected bytes for {len(names)} equal rows of {kind}, got {size}"
+            )
+        samples = self.rows_of(np.frombuffer(data, dtype).reshape(len(names), -1))
+        self.dtype = dtype
         return Frame(gps_ns, samples, valid is None or bool(valid), frame.get("simulated") is True)
 
     def or_error(self, message: bytes | memoryview | FrameError) -> Frame | FrameError:
@@ -136,7 +169,9 @@ class FrameDecoder:
             if names.count(name) > 1:
                 raise FrameError("channels", f"channels: {name!r} is there twice")
             if name in self._required and name not in names:
-                raise FrameError("channels", f"channels: {name!r} is not among {', '.join(names[:40]):.200}")
+                raise FrameError(
+                    "channels", f"channels: {name!r} is not among {', '.join(names[:40]):.200}"
+                )
         if tuple(names) == self._wanted:
             return None
         return [names.index(name) if name in names else -1 for name in self._wanted]
@@ -152,9 +187,24 @@ def _select(samples: Array, order: list[int]) -> Array:
 
 
 def encode_frame(
-    antenna: str, seq: int, gps_ns: int, rate_hz: float, channels: Sequence[str], samples: Array, **extra: Any
+    antenna: str,
+    seq: int,
+    gps_ns: int,
+    rate_hz: float,
+    channels: Sequence[str],
+    samples: Array,
+    **extra: Any,
 ) -> bytes:
     """One message from `samples` of shape (channels, samples), sent in their own type."""
-    header = {"v": 1, "antenna": antenna, "seq": seq, "gps_ns": gps_ns, "rate_hz": rate_hz, "channels": list(channels)}
-    message: bytes = msgpack.packb(header | extra | {"dtype": samples.dtype.str, "data": samples.tobytes()})
+    header = {
+        "v": 1,
+        "antenna": antenna,
+        "seq": seq,
+        "gps_ns": gps_ns,
+        "rate_hz": rate_hz,
+        "channels": list(channels),
+    }
+    message: bytes = msgpack.packb(
+        header | extra | {"dtype": samples.dtype.str, "data": samples.tobytes()}
+    )
     return message

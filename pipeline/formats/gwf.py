@@ -1,4 +1,7 @@
-"""Time series in GWF, the frame format of the interferometers. The format's unit of reading is one whole frame."""
+"""Time series in GWF, the frame format of the interferometers.
+
+The format's unit of reading is one whole frame.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -26,7 +29,8 @@ class _File:
             if key != trace.key or not at <= first < at + len(samples):
                 self._held[trace.channel] = key, at, samples = self._frame(trace, first)
             parts.append(samples[first - at : first - at + count].copy())
-            first, count = first + len(parts[-1]), count - len(parts[-1])
+            first = first + len(parts[-1])
+            count = count - len(parts[-1])
             if first == trace.count:
                 del self._held[trace.channel]
         return np.concatenate(parts)
@@ -48,7 +52,11 @@ class _File:
             or not np.isclose(series.sample_rate, trace.rate_hz, rtol=1e-7, atol=0)
         ):
             raise ValueError(f"frame {index} is not sampled as the channel's first frame is")
-        return key, at, series.array if series.mask is None else np.where(series.mask, np.nan, series.array)
+        return (
+            key,
+            at,
+            series.array if series.mask is None else np.where(series.mask, np.nan, series.array),
+        )
 
     def close(self) -> None:
         self._reader.close()
@@ -59,13 +67,14 @@ def gwf_traces(
 ) -> tuple[list[Trace], list[str]]:
     """The traces of the wanted channels, and the names of all the file's channels.
 
-    `known` gathers each channel's rate and its delay after a frame's start. Finding them takes reading a whole frame,
-    so later files are taken to be like the first until they are read.
+    `known` gathers each channel's rate and its delay after a frame's start. Finding them takes
+    reading a whole frame, so later files are taken to be like the first until they are read.
     """
     gwframe = require("gwframe", "gwf")
     try:
         with gwframe.FrameReader(path) as reader:
-            names, spans = list(reader.channels), reader.frame_spans
+            names = list(reader.channels)
+            spans = reader.frame_spans
             present = [name for name in wanted if name in names]
             for name in set(present) - set(known):
                 series = reader.read(name, 0, allow_invalid=True)
@@ -73,13 +82,16 @@ def gwf_traces(
                     raise ValueError(f"{name} is not a series of real samples")
                 known[name] = float(series.sample_rate), series.start - spans[0].start
         traces = [trace for name in present for trace in _runs(path, name, *known[name], spans)]
-    except Exception as error:  # the library's errors, such as a failed checksum, have no narrower common base
+    # The library's errors, such as a failed checksum, have no narrower common base.
+    except Exception as error:
         raise InputError(f"{path}: not readable as GWF: {error}") from None
     per_sample = path.stat().st_size / max(1, sum(trace.count for trace in traces))
     return [replace(trace, size_bytes=trace.count * per_sample) for trace in traces], names
 
 
-def _runs(path: Path, channel: str, rate_hz: float, delay_s: float, spans: Sequence[Any]) -> list[Trace]:
+def _runs(
+    path: Path, channel: str, rate_hz: float, delay_s: float, spans: Sequence[Any]
+) -> list[Trace]:
     """One trace for each run of frames that follow each other without a gap."""
     runs: list[Trace] = []
     for index, span in enumerate(spans):

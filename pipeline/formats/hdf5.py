@@ -1,4 +1,5 @@
-"""Time series in HDF5, in GWpy's layout and in that of the Gravitational Wave Open Science Center."""
+"""Time series in HDF5, in GWpy's layout and in that of the Gravitational Wave Open
+Science Center."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -36,20 +37,31 @@ def hdf5_traces(path: Path, wanted: Sequence[str]) -> tuple[list[Trace], list[st
     names: list[str] = []
 
     def visit(key: str, item: Any) -> None:
-        if not (isinstance(item, h5py.Dataset) and item.ndim == 1 and item.size and item.dtype.kind in "fiu"):
+        if not (
+            isinstance(item, h5py.Dataset)
+            and item.ndim == 1
+            and item.size
+            and item.dtype.kind in "fiu"
+        ):
             return
         if key == _OPEN_DATA_STRAIN and "meta/Detector" in item.file:
             detector = _text(item.file["meta/Detector"][()])
-            aliases, keys = [f"{detector}:Strain", detector], ("Xstart", "Xspacing", "Xunits")
+            aliases = [f"{detector}:Strain", detector]
+            keys = ("Xstart", "Xspacing", "Xunits")
         elif {"x0", "xindex"} & set(item.attrs):
-            aliases = [key, *(_text(item.attrs[name]) for name in ("name", "channel") if name in item.attrs)]
+            aliases = [
+                key,
+                *(_text(item.attrs[name]) for name in ("name", "channel") if name in item.attrs),
+            ]
             keys = ("x0", "dx", "xunit")
         else:
             return
         names.append(aliases[0])
         if channel := next((alias for alias in aliases if alias in wanted), None):
             try:
-                found.append((channel, *_timing(*(item.attrs.get(name) for name in keys)), len(item), key))
+                found.append(
+                    (channel, *_timing(*(item.attrs.get(name) for name in keys)), len(item), key)
+                )
             except InputError as error:
                 raise InputError(f"{path}: {key}: {error}") from None
 
@@ -59,7 +71,10 @@ def hdf5_traces(path: Path, wanted: Sequence[str]) -> tuple[list[Trace], list[st
     except (OSError, RuntimeError, KeyError) as error:
         raise InputError(f"{path}: not readable as HDF5: {error}") from None
     share = path.stat().st_size / max(1, len(found))
-    return [Trace(name, start, rate, count, path, share, _File, key) for name, start, rate, count, key in found], names
+    return [
+        Trace(name, start, rate, count, path, share, _File, key)
+        for name, start, rate, count, key in found
+    ], names
 
 
 def _text(value: object) -> str:

@@ -1,7 +1,8 @@
-"""Reads a recording's steady stretches many frames at a time, since decoding each costs as much as searching it.
+"""Reads a recording's steady stretches many frames at a time, since decoding each costs as much as
+searching it.
 
-Frames are joined only where they are the same, byte for byte, but for their samples, counters and evenly rising
-times. Everything else goes through the ordinary reader.
+Frames are joined only where they are the same, byte for byte, but for their samples, counters and
+evenly rising times. Everything else goes through the ordinary reader.
 """
 
 from collections.abc import Iterator
@@ -21,20 +22,28 @@ _ROUNDING_NS = 240  # a stamp that passed through a float64 is off by half of th
 _INTEGER_BYTES = {0xCC: 1, 0xCD: 2, 0xCE: 4, 0xCF: 8, 0xD0: 1, 0xD1: 2, 0xD2: 4, 0xD3: 8}
 
 
-def read_joined(file: BinaryIO, decode: FrameDecoder, stop: int) -> Iterator[tuple[int, Frame | FrameError]]:
-    """What begins between the file's position and byte `stop`, each with its offset. The file must allow seeking."""
-    at, wait_bytes = file.tell(), 0
+def read_joined(
+    file: BinaryIO, decode: FrameDecoder, stop: int
+) -> Iterator[tuple[int, Frame | FrameError]]:
+    """What begins between the file's position and byte `stop`, each with its offset.
+
+    The file must allow seeking.
+    """
+    at = file.tell()
+    wait_bytes = 0
     while at < stop:
         file.seek(at)
         frame, size = _steady(file.read(min(_BLOCK_BYTES, stop - at)), decode)
         if frame is not None:
             yield at, frame
-            at, wait_bytes = at + size, 0
+            at = at + size
+            wait_bytes = 0
             continue
         # The longer that nothing could be joined, the less often it is tried.
         wait_bytes = min(max(_BLOCK_BYTES, 2 * wait_bytes), _LONGEST_WAIT_BYTES)
         file.seek(at)
-        until, at = min(stop, at + wait_bytes), stop
+        until = min(stop, at + wait_bytes)
+        at = stop
         for offset, message in read_messages(file):
             if offset >= until:
                 at = offset
@@ -49,7 +58,8 @@ def _steady(block: bytes, decode: FrameDecoder) -> tuple[Frame | None, int]:
         first = decode(block[:size])
     except (ValueError, TypeError, msgpack.UnpackException):
         return None, 0
-    stamp, end = places["gps_ns"][0], places["data"][1]
+    stamp = places["gps_ns"][0]
+    end = places["data"][1]
     if len(block) < _FEWEST * size or not first.valid or _INTEGER_BYTES.get(block[stamp]) != 8:
         return None, 0
     rows = np.frombuffer(block, np.uint8, len(block) // size * size).reshape(-1, size)
@@ -67,10 +77,13 @@ def _steady(block: bytes, decode: FrameDecoder) -> tuple[Frame | None, int]:
     count = (len(rows) if alike.all() else int(alike.argmin())) - 1
     if count < _FEWEST - 1:
         return None, 0
-    length, kind = first.samples.shape[1], decode.dtype
+    length = first.samples.shape[1]
+    kind = decode.dtype
     shape = ((end - start) // (length * kind.itemsize), count, length)
     samples = np.ndarray(shape, kind, block, start, (length * kind.itemsize, size, kind.itemsize))
-    return first._replace(samples=decode.rows_of(samples.reshape(shape[0], -1)), parts=count), count * size
+    return first._replace(
+        samples=decode.rows_of(samples.reshape(shape[0], -1)), parts=count
+    ), count * size
 
 
 def _layout(block: bytes) -> tuple[int, dict[object, tuple[int, int]]]:
@@ -79,7 +92,8 @@ def _layout(block: bytes) -> tuple[int, dict[object, tuple[int, int]]]:
     unpacker.feed(memoryview(block)[: _BLOCK_BYTES // _FEWEST])
     places = {}
     for _ in range(unpacker.read_map_header()):
-        key, start = unpacker.unpack(), unpacker.tell()
+        key = unpacker.unpack()
+        start = unpacker.tell()
         unpacker.skip()
         places[key] = start, unpacker.tell()
     return unpacker.tell(), places

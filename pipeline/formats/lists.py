@@ -1,4 +1,6 @@
-"""Lists of candidates or coincidences: one JSON map to a line, with the live time in a file beside it."""
+"""Lists of candidates or coincidences: one JSON map to a line, with the live time in a file beside
+it.
+"""
 
 import codecs
 import io
@@ -26,10 +28,14 @@ def json_line(record: Mapping[str, Any]) -> bytes:
 
 
 class CandidateList:
-    """Writes a list and its live time in flat memory. Existing files are replaced only if the block succeeds."""
+    """Writes a list and its live time in flat memory.
+
+    Existing files are replaced only if the block succeeds.
+    """
 
     def __init__(self, path: Path) -> None:
-        self.path, self.segments_path = path, segments_path(path)
+        self.path = path
+        self.segments_path = segments_path(path)
         self.count = 0
         self.live_ns = 0
         self._open_segment: Segment | None = None
@@ -44,7 +50,10 @@ class CandidateList:
         return self
 
     def __exit__(
-        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        trace: TracebackType | None,
     ) -> None:
         self._stack.__exit__(kind, error, trace)
 
@@ -86,7 +95,9 @@ def read_lines(path: Path) -> Iterator[tuple[int, bytes]]:
             lines = iter(lambda: text.readline(MAX_LINE_BYTES + 1).encode(), b"")
         for number, line in enumerate(lines, start=1):
             if len(line) > MAX_LINE_BYTES:
-                raise InputError(f"{path}: line {number} is longer than the limit of {MAX_LINE_BYTES >> 20} MiB")
+                raise InputError(
+                    f"{path}: line {number} is longer than the limit of {MAX_LINE_BYTES >> 20} MiB"
+                )
             if not line.startswith(b"{"):
                 line = line.removeprefix(codecs.BOM_UTF8).lstrip(b" \t\r\n\x1a")
             if line:
@@ -98,7 +109,9 @@ def decode_line(decoder: "msgspec.json.Decoder[_T]", line: bytes, place: Path, n
         return decoder.decode(line)
     except msgspec.ValidationError as error:
         cause, _, key = str(error).partition(" - at `$.")
-        problem = (f"{key.rstrip('`')}: " if key else "") + cause[0].lower() + cause[1:].replace("`", "")
+        problem = (
+            (f"{key.rstrip('`')}: " if key else "") + cause[0].lower() + cause[1:].replace("`", "")
+        )
     except (ValueError, RecursionError) as error:
         problem = f"expected one JSON map to a line ({error})"
     raise InputError(f"{place}: line {number}: {problem}")

@@ -8,15 +8,21 @@ from typing import BinaryIO
 import msgpack
 
 from pipeline.config.schema import Config
-from pipeline.formats.frames import MAX_FRAME_BYTES, BoundedUnpacker, Frame, FrameDecoder, FrameError
+from pipeline.formats.frames import (
+    MAX_FRAME_BYTES,
+    BoundedUnpacker,
+    Frame,
+    FrameDecoder,
+    FrameError,
+)
 
 _READ_BYTES = 1 << 20
 _HEADER_BYTES = 16
 _KEY = re.compile(
     rb"(\xa1v\x01(?=[\xa1-\xbf][A-Za-z_])|\xa7antenna|\xa3seq|\xa6gps_ns|\xa7rate_hz|\xa8channels|\xa5dtype|\xa4data)"
 )
-# A map's header and then any key of a frame. A number's last byte can pass for the header, so this also matches
-# inside a sound frame.
+# A map's header and then any key of a frame. A number's last byte can pass for the header, so this
+# also matches inside a sound frame.
 _FRAME_START = re.compile(rb"(?:[\x87-\x8f]|\xde\x00.)" + _KEY.pattern, re.DOTALL)
 _FRAME_KEYS = frozenset({"v", "antenna", "gps_ns", "rate_hz", "channels", "dtype", "data"})
 _SIZE_JITTER_BYTES = 8  # frames of one length differ this much, as their numbers' encodings do
@@ -24,7 +30,10 @@ _MAP_HEADERS = frozenset([*range(0x80, 0x90), 0xDE, 0xDF])
 
 
 class DamageError(FrameError):
-    """Bytes of a recording that hold no frame. Readers are told, since data have been lost there."""
+    """Bytes of a recording that hold no frame.
+
+    Readers are told, since data have been lost there.
+    """
 
     def __init__(self, detail: str) -> None:
         super().__init__("malformed", detail)
@@ -33,7 +42,10 @@ class DamageError(FrameError):
 def read_recording(
     path: Path, config: Config, progress: Callable[[int], object] = lambda size: None
 ) -> Iterator[Frame | FrameError]:
-    """Each frame in turn, or why it is of no use. `progress` is told of each further number of bytes read."""
+    """Each frame in turn, or why it is of no use.
+
+    `progress` is told of each further number of bytes read.
+    """
     decode = FrameDecoder(config)
     with path.open("rb") as file:
         for _, message in read_messages(file, progress):
@@ -43,15 +55,21 @@ def read_recording(
 def read_messages(
     file: BinaryIO, progress: Callable[[int], object] = lambda size: None
 ) -> Iterator[tuple[int, memoryview | DamageError]]:
-    """Each msgpack map from the file's position on, with its offset; and one error for each stretch of other bytes."""
-    buffer, offset, ended = b"", file.tell() if file.seekable() else 0, False
+    """Each msgpack map from the file's position on, with its offset; and one error for each stretch
+    of other bytes.
+    """
+    buffer = b""
+    offset = file.tell() if file.seekable() else 0
+    ended = False
     damage_from: int | None = None
     while buffer or not ended:
         if not ended:
             more = file.read(max(_READ_BYTES, len(buffer)))
             progress(len(more))
-            buffer, ended = buffer + more, not more
-        used, damaged = 0, damage_from is not None
+            buffer = buffer + more
+            ended = not more
+        used = 0
+        damaged = damage_from is not None
         while used < len(buffer):
             if damaged:
                 found = _FRAME_START.search(buffer, used)
@@ -61,7 +79,10 @@ def read_messages(
                 used = found.start()
             ends, damaged = _whole_maps(buffer, used, ended)
             if ends and damage_from is not None:
-                yield damage_from, DamageError(f"bytes {damage_from} to {offset + used} hold no frame")
+                yield (
+                    damage_from,
+                    DamageError(f"bytes {damage_from} to {offset + used} hold no frame"),
+                )
                 damage_from = None
             view = memoryview(buffer)
             for end in ends:
@@ -71,34 +92,47 @@ def read_messages(
                 break
             damage_from = offset + used if damage_from is None else damage_from
             used += 1
-        buffer, offset = buffer[used:], offset + used
+        buffer = buffer[used:]
+        offset = offset + used
     if damage_from is not None:
-        yield damage_from, DamageError(f"cut off or damaged after byte {damage_from} of {offset}; read up to there")
+        yield (
+            damage_from,
+            DamageError(
+                f"cut off or damaged after byte {damage_from} of {offset}; read up to there"
+            ),
+        )
 
 
 def _whole_maps(buffer: bytes, start: int, ended: bool) -> tuple[list[int], bool]:
-    """Where each whole map from `start` ends, and whether what follows the last of them is damaged."""
+    """Where each whole map from `start` ends, and whether what follows the last of them
+    is damaged."""
     ends: list[int] = []
-    at, size = start, len(buffer)
+    at = start
+    size = len(buffer)
     following = _map_ends(buffer, start)
     end = next(following)
     while end is not None and end > at:
         if not ended and end + _HEADER_BYTES > size:
             return ends, False
         after = next(following)
-        # Searching the samples costs more than all the rest, so a frame is trusted if one like it follows.
+        # Searching the samples costs more than all the rest, so a frame is trusted if one like it
+        # follows.
         doubtful = after == end or buffer[at + 1 : at + 4] != buffer[end + 1 : end + 4]
         if after is None or abs(after - 2 * end + at) > _SIZE_JITTER_BYTES:
             doubtful = doubtful or buffer.count(b"\xa6gps_ns", at, end) > 1
         if doubtful and _holds_another(buffer, at, end):
             return ends, True
         ends.append(end)
-        at, end = end, after
+        at = end
+        end = after
     return ends, at < size and (end is not None or ended or size - at > MAX_FRAME_BYTES)
 
 
 def _map_ends(buffer: bytes, start: int) -> Iterator[int | None]:
-    """The end of each map in turn. Then None if the buffer runs out, or the last end again if no map follows."""
+    """The end of each map in turn.
+
+    Then None if the buffer runs out, or the last end again if no map follows.
+    """
     unpacker = msgpack.Unpacker(max_buffer_size=0)
     unpacker.feed(memoryview(buffer)[start:])
     at = start
@@ -114,8 +148,13 @@ def _map_ends(buffer: bytes, start: int) -> Iterator[int | None]:
 
 
 def _holds_another(buffer: bytes, start: int, end: int) -> bool:
-    """A frame that was cut short swallows the start of the next, and would pass it off as samples."""
-    inner = [found for found in _FRAME_START.finditer(buffer, start + 1, end + _HEADER_BYTES) if found.start() < end]
+    """A frame that was cut short swallows the start of the next, and would pass it off
+    as samples."""
+    inner = [
+        found
+        for found in _FRAME_START.finditer(buffer, start + 1, end + _HEADER_BYTES)
+        if found.start() < end
+    ]
     if not inner:
         return False
     try:

@@ -32,7 +32,10 @@ def parse_seconds(text: str) -> int:
 def segments_path(list_path: Path) -> Path:
     """Where the live time of a list of events is kept."""
     if not list_path.name or list_path.suffix == ".segments":
-        raise InputError(f"{list_path}: expected the name of a list, such as X.jsonl; its live time is X.segments")
+        raise InputError(
+            f"{list_path}: expected the name of a list, such as X.jsonl; its live time is"
+            " X.segments"
+        )
     return list_path.with_suffix(".segments")
 
 
@@ -42,15 +45,23 @@ def companions(list_path: Path) -> tuple[Path, Path]:
 
 
 def read_segments(path: Path) -> list[Segment]:
-    """Lines of "start end", or the segwizard format's "index start end duration". Returns their union."""
+    """Lines of "start end", or the segwizard format's "index start end duration". Returns their
+    union.
+    """
     segments: list[Segment] = []
-    for number, line in enumerate(read_text(path, MAX_SEGMENTS_BYTES, fallback="latin-1").split("\n"), start=1):
+    for number, line in enumerate(
+        read_text(path, MAX_SEGMENTS_BYTES, fallback="latin-1").split("\n"), start=1
+    ):
         line = line.partition("#")[0].strip().strip(",;")
         if not line or (not segments and re.fullmatch(r"\D*", line)):  # a title or a header
             continue
         fields = [field.strip("\"'") for field in re.split(r"\s*;\s*|,?\s+", line)]
         # A comma is a decimal mark only where something else separates the fields.
-        fields = [field.replace(",", ".") for field in fields] if len(fields) > 1 else line.replace('"', "").split(",")
+        fields = (
+            [field.replace(",", ".") for field in fields]
+            if len(fields) > 1
+            else line.replace('"', "").split(",")
+        )
         try:
             if len(fields) not in (2, 3, 4):
                 raise InputError(f"expected a start and an end in GPS seconds, got {line!r:.60}")
@@ -58,7 +69,10 @@ def read_segments(path: Path) -> list[Segment]:
             if end < start:
                 raise InputError("the end is before the start")
             if length and abs(length[0] - (end - start)) > 10**7:
-                raise InputError(f"expected a start and an end, or also the duration between them; got {line!r:.80}")
+                raise InputError(
+                    "expected a start and an end, or also the duration between them; got"
+                    f" {line!r:.80}"
+                )
         except InputError as error:
             raise InputError(f"{path}: line {number}: {error}") from None
         segments.append((start, end))

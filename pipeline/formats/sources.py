@@ -1,4 +1,7 @@
-"""Frames from files of any supported format. The reader is chosen by a file's content, not its name."""
+"""Frames from files of any supported format.
+
+The reader is chosen by a file's content, not its name.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from itertools import groupby
@@ -29,25 +32,36 @@ def file_format(path: Path) -> Literal["msgpack", "hdf5", "gwf"]:
 
 
 def read_sources(
-    paths: Sequence[Path], config: Config, progress: Callable[[int], object] = lambda size: None, join: bool = False
+    paths: Sequence[Path],
+    config: Config,
+    progress: Callable[[int], object] = lambda size: None,
+    join: bool = False,
 ) -> Iterator[Frame | FrameError]:
-    """Each frame in turn, or why some data are of no use. `progress` is told of each further number of bytes read.
+    """Each frame in turn, or why some data are of no use.
 
-    Recordings are read in the order given. Neighbouring HDF5 and GWF files are read together and in time order, since
-    one moment's channels may be spread over several of them. `join` lets a frame hold many `parts`, which is faster.
+    `progress` is told of each further number of bytes read.
+
+    Recordings are read in the order given. Neighbouring HDF5 and GWF files are read together and in
+    time order, since one moment's channels may be spread over several of them. `join` lets a frame
+    hold many `parts`, which is faster.
     """
     for is_recording, group in groupby(paths, lambda path: file_format(path) == "msgpack"):
         if is_recording:
             for path in group:
-                yield from (_read_joined if join and path.is_file() else read_recording)(path, config, progress)
+                yield from (_read_joined if join and path.is_file() else read_recording)(
+                    path, config, progress
+                )
         else:
             from pipeline.formats.traces import read_traces
 
             yield from read_traces(index_traces(list(group), config), config, progress)
 
 
-def _read_joined(path: Path, config: Config, progress: Callable[[int], object]) -> Iterator[Frame | FrameError]:
-    size, told = path.stat().st_size, 0
+def _read_joined(
+    path: Path, config: Config, progress: Callable[[int], object]
+) -> Iterator[Frame | FrameError]:
+    size = path.stat().st_size
+    told = 0
     with path.open("rb") as file:
         for offset, frame in read_joined(file, FrameDecoder(config), size):
             progress(offset - told)
@@ -57,7 +71,10 @@ def _read_joined(path: Path, config: Config, progress: Callable[[int], object]) 
 
 
 def index_traces(paths: Sequence[Path], config: Config) -> list["Trace"]:
-    """Where the configuration's channels are in HDF5 and GWF files. Raises InputError if they do not fit it."""
+    """Where the configuration's channels are in HDF5 and GWF files.
+
+    Raises InputError if they do not fit it.
+    """
     from pipeline.formats.gwf import gwf_traces
     from pipeline.formats.hdf5 import hdf5_traces
     from pipeline.formats.traces import check_traces
@@ -67,7 +84,9 @@ def index_traces(paths: Sequence[Path], config: Config) -> list["Trace"]:
     known: dict[str, tuple[float, float]] = {}
     for path in paths:
         found, names = (
-            hdf5_traces(path, config.rows) if file_format(path) == "hdf5" else gwf_traces(path, config.rows, known)
+            hdf5_traces(path, config.rows)
+            if file_format(path) == "hdf5"
+            else gwf_traces(path, config.rows, known)
         )
         traces += found
         others |= dict.fromkeys(names[:20])

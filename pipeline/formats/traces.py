@@ -21,13 +21,16 @@ from pipeline.physics.gpstime import MAX_GPS_NS
 
 BLOCK_SAMPLES = 1 << 15
 MAX_SKEW_NS = 1000
-"""Between the channels' sample clocks. Start times stored as floats differ by up to 238 ns; a true skew would turn
-the channels' phases against each other, and so the direction."""
+"""Between the channels' sample clocks. Start times stored as floats differ by up to 238 ns; a true
+skew would turn the channels' phases against each other, and so the direction.
+"""
 
 
 class TraceFile(Protocol):
     def read(self, trace: "Trace", first: int, count: int) -> Array:
-        """`count` samples from index `first` of the trace, with NaN where the file marks them as bad."""
+        """`count` samples from index `first` of the trace, with NaN where the file marks them as
+        bad.
+        """
 
     def close(self) -> None: ...
 
@@ -52,13 +55,19 @@ class Trace:
         return self.start_ns + round(self.count * 1e9 / self.rate_hz)
 
 
-def check_traces(traces: Sequence[Trace], config: Config, place: Path, names: Sequence[str]) -> None:
-    """Raises InputError unless every channel is there at the configured rate. `names` are those in the files."""
-    present, rate_hz = {trace.channel for trace in traces}, config.input.sample_rate_hz
+def check_traces(
+    traces: Sequence[Trace], config: Config, place: Path, names: Sequence[str]
+) -> None:
+    """Raises InputError unless every channel is there at the configured rate.
+
+    `names` are those in the files.
+    """
+    present = {trace.channel for trace in traces}
+    rate_hz = config.input.sample_rate_hz
     if missing := [name for name in config.input.channels if name not in present]:
         raise InputError(
-            f"{place}: input.channels {', '.join(missing)} not found here or in the files given with it; "
-            f"they hold {', '.join(names[:20]) or 'no time series'}"
+            f"{place}: input.channels {', '.join(missing)} not found here or in the files given"
+            f" with it; they hold {', '.join(names[:20]) or 'no time series'}"
         )
     for trace in traces:
         if not (trace.rate_hz > 0 and 0 <= trace.start_ns <= trace.end_ns <= MAX_GPS_NS):
@@ -78,12 +87,19 @@ def read_traces(
     start_ns: int = 0,
     end_ns: int = MAX_GPS_NS,
 ) -> Iterator[Frame | FrameError]:
-    """Frames in time order, from `start_ns` to `end_ns`. A channel reads as NaN wherever only it is absent."""
-    rate_hz, required = config.input.sample_rate_hz, len(config.input.channels)
+    """Frames in time order, from `start_ns` to `end_ns`.
+
+    A channel reads as NaN wherever only it is absent.
+    """
+    rate_hz = config.input.sample_rate_hz
+    required = len(config.input.channels)
     period_ns = 10**9 / Fraction(rate_hz)
     half_ns = int(period_ns / 2)
     # Latest first, so that the next one is popped off the end.
-    queues = [sorted((t for t in traces if t.channel == row), key=lambda t: -t.start_ns) for row in config.rows]
+    queues = [
+        sorted((t for t in traces if t.channel == row), key=lambda t: -t.start_ns)
+        for row in config.rows
+    ]
     now_ns = start_ns
     with ExitStack() as stack:
         files = _OpenFiles(len(queues))
@@ -98,8 +114,15 @@ def read_traces(
             lead = min(heads, key=lambda trace: trace.start_ns)
             first = max(0, round((now_ns - lead.start_ns) / period_ns))
             now_ns = lead.start_ns + round(first * period_ns)
-            active = [queue[-1] if queue and queue[-1].start_ns <= now_ns + half_ns else None for queue in queues]
-            changes = [q[-1].end_ns if trace else q[-1].start_ns for q, trace in zip(queues, active, strict=True) if q]
+            active = [
+                queue[-1] if queue and queue[-1].start_ns <= now_ns + half_ns else None
+                for queue in queues
+            ]
+            changes = [
+                q[-1].end_ns if trace else q[-1].start_ns
+                for q, trace in zip(queues, active, strict=True)
+                if q
+            ]
             if now_ns + half_ns >= end_ns:
                 return
             count = max(1, min(BLOCK_SAMPLES, round((min(*changes, end_ns) - now_ns) / period_ns)))
@@ -109,15 +132,21 @@ def read_traces(
                 if trace is None:
                     continue
                 offset = (now_ns - trace.start_ns) / period_ns
-                if row < required and (skew_ns := abs(offset - round(offset)) * period_ns) > MAX_SKEW_NS:
+                if (
+                    row < required
+                    and (skew_ns := abs(offset - round(offset)) * period_ns) > MAX_SKEW_NS
+                ):
                     raise InputError(
-                        f"{trace.path}: {trace.channel} is sampled {float(skew_ns) / 1000:.1f} µs apart from "
-                        f"{lead.channel} at GPS {seconds_text(now_ns)}; the channels must share one clock"
+                        f"{trace.path}: {trace.channel} is sampled {float(skew_ns) / 1000:.1f} µs"
+                        f" apart from {lead.channel} at GPS {seconds_text(now_ns)}; the channels"
+                        " must share one clock"
                     )
                 try:
                     rows[-1] = _samples(files[trace], trace, float(offset), count, rate_hz)
                 except (OSError, RuntimeError, ValueError, KeyError, IndexError) as error:
-                    yield DamageError(f"{trace.path}: {trace.channel} at GPS {seconds_text(now_ns)}: {error}")
+                    yield DamageError(
+                        f"{trace.path}: {trace.channel} at GPS {seconds_text(now_ns)}: {error}"
+                    )
                 progress(round(trace.size_bytes * count * trace.rate_hz / rate_hz / trace.count))
             yield Frame(now_ns, np.stack(rows))
             now_ns = lead.start_ns + round((first + count) * period_ns)
@@ -128,11 +157,20 @@ def _same_rate(trace: Trace, rate_hz: float) -> bool:
 
 
 def _samples(file: TraceFile, trace: Trace, offset: float, count: int, rate_hz: float) -> Array:
-    """`offset` and `count` are in samples at `rate_hz`. A slower channel holds each value until its next."""
+    """`offset` and `count` are in samples at `rate_hz`.
+
+    A slower channel holds each value until its next.
+    """
     if _same_rate(trace, rate_hz) and 0 <= round(offset) <= trace.count - count:
         return file.read(trace, round(offset), count)
-    index = np.clip(((offset + np.arange(count) + 0.5) * (trace.rate_hz / rate_hz)).astype(int), 0, trace.count - 1)
-    return np.asarray(file.read(trace, int(index[0]), int(index[-1] - index[0]) + 1)[index - index[0]])
+    index = np.clip(
+        ((offset + np.arange(count) + 0.5) * (trace.rate_hz / rate_hz)).astype(int),
+        0,
+        trace.count - 1,
+    )
+    return np.asarray(
+        file.read(trace, int(index[0]), int(index[-1] - index[0]) + 1)[index - index[0]]
+    )
 
 
 class _OpenFiles:

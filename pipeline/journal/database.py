@@ -19,7 +19,8 @@ _SCHEMA = (
     "CREATE TABLE segments (end_ns INTEGER PRIMARY KEY, start_ns INTEGER NOT NULL)",
 )
 _DAMAGED = ("SQLITE_CORRUPT", "SQLITE_NOTADB", "SQLITE_ERROR")  # the last is a missing table
-_VETTED_BYTES = 256 << 20  # reading all of a larger file would cost every restart seconds of live time
+# Reading all of a larger file would cost every restart seconds of live time.
+_VETTED_BYTES = 256 << 20
 
 
 def new_journal_name() -> str:
@@ -36,7 +37,10 @@ def file_identity(folder: Path) -> tuple[int, int] | None:
 
 
 def vet(folder: Path, antenna: str) -> None:
-    """Raises InputError for a file that is damaged or not ours to use. It only reads, so the file stays as it is."""
+    """Raises InputError for a file that is damaged or not ours to use.
+
+    It only reads, so the file stays as it is.
+    """
     if (connection := open_for_reading(folder, antenna)) is None:
         return
     with closing(connection):
@@ -50,7 +54,10 @@ def vet(folder: Path, antenna: str) -> None:
 
 
 def damaged(folder: Path, finding: object) -> InputError:
-    return InputError(f"{folder / FILE_NAME}: is damaged ({finding}); restore it, or move it aside to start afresh")
+    return InputError(
+        f"{folder / FILE_NAME}: is damaged ({finding}); restore it, or move it aside to start"
+        " afresh"
+    )
 
 
 def open_for_writing(folder: Path, antenna: str, journal: str) -> tuple[sqlite3.Connection, str]:
@@ -58,18 +65,24 @@ def open_for_writing(folder: Path, antenna: str, journal: str) -> tuple[sqlite3.
 
     Raises sqlite3.Error if the disk does not allow it.
     """
-    connection = sqlite3.connect(folder / FILE_NAME, timeout=0.2, isolation_level=None, check_same_thread=False)
+    connection = sqlite3.connect(
+        folder / FILE_NAME, timeout=0.2, isolation_level=None, check_same_thread=False
+    )
     try:
         name = _stored_name(connection, folder, antenna)
-        connection.execute("PRAGMA cache_size = -256")  # KiB. The default fills 2 MB with rows never read again
+        # KiB. The default fills 2 MB with rows never read again.
+        connection.execute("PRAGMA cache_size = -256")
         connection.execute("PRAGMA journal_mode = WAL")
-        connection.execute("PRAGMA synchronous = FULL")  # with less, WAL loses the last commits to a power cut
+        # With less, WAL loses the last commits to a power cut.
+        connection.execute("PRAGMA synchronous = FULL")
         if name is None:
             with connection:
                 connection.execute("BEGIN IMMEDIATE")
                 for statement in _SCHEMA:
                     connection.execute(statement)
-                connection.executemany("INSERT INTO facts VALUES (?, ?)", [("antenna", antenna), ("journal", journal)])
+                connection.executemany(
+                    "INSERT INTO facts VALUES (?, ?)", [("antenna", antenna), ("journal", journal)]
+                )
                 connection.execute(f"PRAGMA user_version = {SCHEMA_VERSION}")
     except (sqlite3.Error, InputError):
         connection.close()
@@ -78,21 +91,31 @@ def open_for_writing(folder: Path, antenna: str, journal: str) -> tuple[sqlite3.
 
 
 def open_for_reading(folder: Path, antenna: str) -> sqlite3.Connection | None:
-    """None if nothing has been stored yet. Raises InputError if something has, and cannot be read."""
-    path, problem = (folder / FILE_NAME).absolute(), ""
+    """None if nothing has been stored yet.
+
+    Raises InputError if something has, and cannot be read.
+    """
+    path = (folder / FILE_NAME).absolute()
+    problem = ""
     if not path.exists():
         return None
-    # A reader of a write-ahead log normally needs a scratch file, which a full or read-only disk may not allow.
+    # A reader of a write-ahead log normally needs a scratch file, which a full or read-only disk
+    # may not allow.
     log = path.with_name(FILE_NAME + "-wal")
     ways = [("mode=ro", "NORMAL"), ("mode=ro&vfs=unix-none", "EXCLUSIVE")]
-    for options, locking in ways + [("immutable=1", "NORMAL")] * (not log.exists() or not log.stat().st_size):
+    for options, locking in ways + [("immutable=1", "NORMAL")] * (
+        not log.exists() or not log.stat().st_size
+    ):
         connection = None
         try:
-            connection = sqlite3.connect(f"{path.as_uri()}?{options}", timeout=0.2, uri=True, check_same_thread=False)
+            connection = sqlite3.connect(
+                f"{path.as_uri()}?{options}", timeout=0.2, uri=True, check_same_thread=False
+            )
             connection.execute(f"PRAGMA locking_mode = {locking}")
             if _stored_name(connection, folder, antenna) is None:
                 return None
-            opened, connection = connection, None
+            opened = connection
+            connection = None
             return opened
         except sqlite3.Error as error:
             problem = str(error)
@@ -107,11 +130,18 @@ def _stored_name(connection: sqlite3.Connection, folder: Path, antenna: str) -> 
     path = folder / FILE_NAME
     try:
         version = connection.execute("PRAGMA user_version").fetchone()[0]
-        if version == 0 and not connection.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
+        if (
+            version == 0
+            and not connection.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]
+        ):
             return None
         if version != SCHEMA_VERSION:
-            raise InputError(f"{path}: has schema version {version}, and this spherewatch reads {SCHEMA_VERSION}")
-        facts = dict(connection.execute("SELECT name, value FROM facts WHERE name IN ('antenna', 'journal')"))
+            raise InputError(
+                f"{path}: has schema version {version}, and this spherewatch reads {SCHEMA_VERSION}"
+            )
+        facts = dict(
+            connection.execute("SELECT name, value FROM facts WHERE name IN ('antenna', 'journal')")
+        )
     except sqlite3.DatabaseError as error:
         if error.sqlite_errorname.startswith(_DAMAGED):
             raise damaged(folder, error) from None
@@ -119,5 +149,8 @@ def _stored_name(connection: sqlite3.Connection, folder: Path, antenna: str) -> 
     if len(facts) < 2:
         raise damaged(folder, "it does not say whose it is")
     if (owner := facts["antenna"]) != antenna:
-        raise InputError(f"{path}: belongs to antenna {owner!r}, not {antenna!r}; give each its own output.state_dir")
+        raise InputError(
+            f"{path}: belongs to antenna {owner!r}, not {antenna!r}; give each its own"
+            " output.state_dir"
+        )
     return str(facts["journal"])

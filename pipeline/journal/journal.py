@@ -1,6 +1,7 @@
 """Numbers candidates, and keeps them, the live time and the warm state on disk.
 
-While the disk fails, all of it waits in memory, is served from there, and is written when the disk is back.
+While the disk fails, all of it waits in memory, is served from there, and is written when the disk
+is back.
 """
 
 import sqlite3
@@ -34,18 +35,22 @@ class Journal:
     """One thread adds; any may read."""
 
     def __init__(self, folder: Path, antenna: str) -> None:
-        self._folder, self._antenna = StateFolder(folder), antenna
+        self._folder = StateFolder(folder)
+        self._antenna = antenna
         self._lock = threading.RLock()
         self._entries: deque[Entry] = deque()
         self._segments: list[Segment] = []
         self._facts: dict[str, object] = {}
         self._connection: sqlite3.Connection | None = None
         self._file: tuple[int, int] | None = None
-        self.name, self.last_seq = database.new_journal_name(), 0
+        self.name = database.new_journal_name()
+        self.last_seq = 0
         self.problem = ""
         """Why the latest write failed; empty if it did not."""
         self.dropped = 0
-        """Candidates that were never stored, because the disk failed for longer than the memory could hold them."""
+        """Candidates that were never stored, because the disk failed for longer than the memory
+        could hold them.
+        """
         try:
             self._start()
         except BaseException as error:
@@ -61,14 +66,16 @@ class Journal:
             database.vet(path, self._antenna)
             self._connection, _ = database.open_for_writing(path, self._antenna, self.name)
         except (OSError, sqlite3.Error) as error:
-            self.problem, self._connection = str(error), database.open_for_reading(path, self._antenna)
+            self.problem = str(error)
+            self._connection = database.open_for_reading(path, self._antenna)
         self._file = database.file_identity(path) if self._connection else None
         self.name = str(self.fact("journal") or self.name)
         stored = [row[0] or 0 for row in self.query("SELECT max(seq) FROM candidates")]
         self.last_seq = max([self._folder.highest_seq(self.name), *stored])
         self._folder.note_highest_seq(self.name, self.last_seq)
         self._repeats = Repeats(self.last_seq)
-        self._facts["last_seq"] = self.last_seq  # so that the first commit shows whether the disk works
+        # So that the first commit shows whether the disk works.
+        self._facts["last_seq"] = self.last_seq
         totals = self.query("SELECT total(end_ns - start_ns) FROM segments")
         self.live_ns = round(totals[0][0]) if totals else 0
         latest = self.query("SELECT start_ns, end_ns FROM segments ORDER BY end_ns DESC LIMIT 1")
@@ -77,20 +84,27 @@ class Journal:
     def _reopen(self) -> sqlite3.Connection:
         path = self._folder.path
         self._folder.claim()
-        # The old connection goes first. SQLite would share its read-only index of the log with the new one, and
-        # closing it later could drop the new one's locks. If neither opens, reads fail rather than find nothing.
+        # The old connection goes first. SQLite would share its read-only index of the log with the
+        # new one, and closing it later could drop the new one's locks. If neither opens, reads fail
+        # rather than find nothing.
         if self._connection:
             self._connection.close()
         try:
             connection, name = database.open_for_writing(path, self._antenna, self.name)
         except sqlite3.Error:
             if self._connection:
-                self._connection = database.open_for_reading(path, self._antenna) or self._connection
+                self._connection = (
+                    database.open_for_reading(path, self._antenna) or self._connection
+                )
             raise
-        if name != self.name:  # as when a disk is mounted after the start: our numbers would overwrite its own
+        # As when a disk is mounted after the start: our numbers would overwrite its own.
+        if name != self.name:
             connection.close()
-            raise OSError("another journal has appeared in state_dir; restart the service to use it")
-        self._connection, self._file = connection, database.file_identity(path)
+            raise OSError(
+                "another journal has appeared in state_dir; restart the service to use it"
+            )
+        self._connection = connection
+        self._file = database.file_identity(path)
         return connection
 
     def close(self) -> None:
@@ -109,21 +123,32 @@ class Journal:
     def add(self, candidate: dict[str, Any]) -> Entry | None:
         """Numbers and commits it. None if it is here already."""
         with self._lock:
-            gps_ns, snr, name = candidate["gps_ns"], candidate["snr"], candidate["id"]
+            gps_ns = candidate["gps_ns"]
+            snr = candidate["snr"]
+            name = candidate["id"]
             near = []
             with suppress(sqlite3.Error):
                 near = self.between(gps_ns - REACH_NS, gps_ns + REACH_NS)
-            if self._repeats.is_one(candidate, [msgpack.unpackb(other.message) for other in near], self.last_seq):
+            if self._repeats.is_one(
+                candidate, [msgpack.unpackb(other.message) for other in near], self.last_seq
+            ):
                 return None
-            if any(other.id == name for other in near):  # a clock that jumped back has given two events one time
+            # A clock that jumped back has given two events one time.
+            if any(other.id == name for other in near):
                 name = f"{name}-{self.last_seq + 1}"
             seq = self.last_seq + 1
             entry = Entry(
-                seq, name, gps_ns, candidate["kind"], snr, msgpack.packb(candidate | {"seq": seq, "id": name})
+                seq,
+                name,
+                gps_ns,
+                candidate["kind"],
+                snr,
+                msgpack.packb(candidate | {"seq": seq, "id": name}),
             )
             self._entries.append(entry)
             self.last_seq = seq
-            if not self.problem:  # a failed disk is tried again by the next `commit`, not by every candidate
+            # A failed disk is tried again by the next `commit`, not by every candidate.
+            if not self.problem:
                 self.commit()
             self._folder.note_highest_seq(self.name, seq)
             if len(self._entries) > MAX_UNSTORED:
@@ -131,7 +156,9 @@ class Journal:
             return entry
 
     def _drop_oldest(self) -> None:
-        """Its time goes with it, so that the list never shows as searched a time whose event is missing."""
+        """Its time goes with it, so that the list never shows as searched a time whose event is
+        missing.
+        """
         hole = around(self._entries.popleft().gps_ns)
         self.live_ns += _length(without([hole], self._known(hole)))
         self._segments = without(self._segments, [hole])
@@ -143,12 +170,16 @@ class Journal:
             for segment in segments:
                 known = self._known(segment)
                 self.live_ns += _length(without([segment], known))
-                self.latest_segment = next(s for s in union([*known, segment]) if s[0] <= segment[0] < s[1])
+                self.latest_segment = next(
+                    s for s in union([*known, segment]) if s[0] <= segment[0] < s[1]
+                )
                 self._segments = union([*self._segments, self.latest_segment])[-MAX_UNSTORED:]
 
     def _known(self, span: Segment) -> list[Segment]:
         """The live time that touches this span, on the disk and off it."""
-        known = [(start, end) for start, end in self._segments if end >= span[0] and start <= span[1]]
+        known = [
+            (start, end) for start, end in self._segments if end >= span[0] and start <= span[1]
+        ]
         with suppress(sqlite3.Error):
             known += self._stored_segments(*span)
         return known
@@ -162,9 +193,15 @@ class Journal:
         with self._lock:
             try:
                 if self._file and self._file != database.file_identity(self._folder.path):
-                    raise OSError(f"{database.FILE_NAME} has been removed or replaced; restart the service")
+                    raise OSError(
+                        f"{database.FILE_NAME} has been removed or replaced; restart the service"
+                    )
                 if self._entries or self._segments or self._facts or self.problem:
-                    self._write(self._connection if self._connection and not self.problem else self._reopen())
+                    self._write(
+                        self._connection
+                        if self._connection and not self.problem
+                        else self._reopen()
+                    )
                 self.problem = ""
             except (OSError, sqlite3.Error, InputError) as error:
                 self.problem = str(error)
@@ -173,21 +210,30 @@ class Journal:
         with connection:
             connection.execute("BEGIN IMMEDIATE")
             # A commit that was reported as failed may have reached the disk all the same.
-            connection.executemany("INSERT OR REPLACE INTO candidates VALUES (?, ?, ?, ?, ?, ?)", self._entries)
+            connection.executemany(
+                "INSERT OR REPLACE INTO candidates VALUES (?, ?, ?, ?, ?, ?)", self._entries
+            )
             for start, end in self._segments:
                 [(start, end)] = union([*self._stored_segments(start, end), (start, end)])
-                connection.execute("DELETE FROM segments WHERE end_ns BETWEEN ? AND ?", (start, end))
-                connection.execute("INSERT INTO segments (start_ns, end_ns) VALUES (?, ?)", (start, end))
+                connection.execute(
+                    "DELETE FROM segments WHERE end_ns BETWEEN ? AND ?", (start, end)
+                )
+                connection.execute(
+                    "INSERT INTO segments (start_ns, end_ns) VALUES (?, ?)", (start, end)
+                )
             # Something is always written, so that success shows that the disk works.
             facts = self._facts | {"last_seq": self.last_seq}
             connection.executemany("INSERT OR REPLACE INTO facts VALUES (?, ?)", facts.items())
         self._entries.clear()
-        self._segments, self._facts = [], {}
+        self._segments = []
+        self._facts = {}
 
     def query(self, statement: str, *values: object) -> list[Any]:
         """Rows from the disk alone. Keep it short: the next candidate waits for it."""
         with self._lock:
-            return self._connection.execute(statement, values).fetchall() if self._connection else []
+            return (
+                self._connection.execute(statement, values).fetchall() if self._connection else []
+            )
 
     def _stored_segments(self, start_ns: int, end_ns: int) -> list[Segment]:
         statement = "SELECT start_ns, end_ns FROM segments WHERE end_ns >= ? AND start_ns <= ?"
@@ -200,25 +246,40 @@ class Journal:
     def published_after(self, seq: int, limit: int) -> tuple[list[Entry], int]:
         """In order of `seq`; and `last_seq` at the same moment."""
         with self._lock:
-            rows = self.query("SELECT * FROM candidates WHERE seq > ? ORDER BY seq LIMIT ?", seq, limit)
-            waiting = [entry for entry in self._entries if entry.seq > (rows[-1][0] if rows else seq)]
+            rows = self.query(
+                "SELECT * FROM candidates WHERE seq > ? ORDER BY seq LIMIT ?", seq, limit
+            )
+            waiting = [
+                entry for entry in self._entries if entry.seq > (rows[-1][0] if rows else seq)
+            ]
             return [*map(Entry._make, rows), *waiting][:limit], self.last_seq
 
     def between(self, start_ns: int, end_ns: int) -> list[Entry]:
         """Meant for short spans: there is no limit."""
         with self._lock:
-            rows = self.query("SELECT * FROM candidates WHERE gps_ns >= ? AND gps_ns < ?", start_ns, end_ns)
-            return [*map(Entry._make, rows), *(e for e in self._entries if start_ns <= e.gps_ns < end_ns)]
+            rows = self.query(
+                "SELECT * FROM candidates WHERE gps_ns >= ? AND gps_ns < ?", start_ns, end_ns
+            )
+            return [
+                *map(Entry._make, rows),
+                *(e for e in self._entries if start_ns <= e.gps_ns < end_ns),
+            ]
 
     def segments_after(self, gps_ns: int, limit: int) -> list[Segment]:
         """Those that end after this time, in order."""
         with self._lock:
-            statement = "SELECT start_ns, end_ns FROM segments WHERE end_ns > ? ORDER BY end_ns LIMIT ?"
+            statement = (
+                "SELECT start_ns, end_ns FROM segments WHERE end_ns > ? ORDER BY end_ns LIMIT ?"
+            )
             rows = self.query(statement, gps_ns, limit)
             waiting = [segment for segment in self._segments if segment[1] > gps_ns]
             more = rows
-            # A waiting segment may join many rows into one, which leaves room for those beyond them.
-            while len(more) == limit and sum(end <= rows[-1][1] for _, end in union(rows + waiting)) < limit:
+            # A waiting segment may join many rows into one, which leaves room for those beyond
+            # them.
+            while (
+                len(more) == limit
+                and sum(end <= rows[-1][1] for _, end in union(rows + waiting)) < limit
+            ):
                 more = self.query(statement, rows[-1][1], limit)
                 rows = rows + more
             return union(rows + waiting)[:limit]

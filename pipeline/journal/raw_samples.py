@@ -1,4 +1,6 @@
-"""The raw samples around each candidate, as one-frame recordings; the oldest go when the size limit is reached."""
+"""The raw samples around each candidate, as one-frame recordings; the oldest go when the size limit
+is reached.
+"""
 
 from collections import OrderedDict
 from contextlib import suppress
@@ -13,7 +15,8 @@ from pipeline.search.trigger.dispatch import Trigger
 
 class Evidence:
     def __init__(self, config: Config) -> None:
-        self._config, self._limit = config, config.output.evidence_mb * 1e6
+        self._config = config
+        self._limit = config.output.evidence_mb * 1e6
         self._folder = Path(config.output.state_dir) / "evidence"
         self._sizes: OrderedDict[str, int] = OrderedDict()
         with suppress(OSError):
@@ -27,15 +30,19 @@ class Evidence:
         """Raises OSError if the disk refuses."""
         if not self._limit or not trigger.raw.size:
             return
-        config, samples = self._config, trigger.raw.T
+        config = self._config
+        samples = trigger.raw.T
         with np.errstate(over="ignore"):
             single = samples.astype("<f4")
         samples = single if np.array_equal(single, samples, equal_nan=True) else samples
         place = (config.antenna.name, seq, trigger.raw_start_ns, config.input.sample_rate_hz)
-        message = encode_frame(*place, config.rows, samples, candidate=candidate_id, simulated=trigger.simulated)
+        message = encode_frame(
+            *place, config.rows, samples, candidate=candidate_id, simulated=trigger.simulated
+        )
         if len(message) > self._limit:
             return
-        path, draft = self._folder / f"{seq:010d}.msgpack", self._folder / "partial"
+        path = self._folder / f"{seq:010d}.msgpack"
+        draft = self._folder / "partial"
         if path.name in self._sizes:
             self._remove(path.name)
         while self._sizes and self._bytes + len(message) > self._limit:

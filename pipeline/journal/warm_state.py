@@ -1,4 +1,6 @@
-"""The noise model and the background as bytes, each tied to the parts of the configuration that it depends on."""
+"""The noise model and the background as bytes, each tied to the parts of the configuration that it
+depends on.
+"""
 
 import hashlib
 from typing import Any
@@ -19,9 +21,23 @@ _VERSION = 1
 
 class WarmState:
     def __init__(self, config: Config) -> None:
-        source, search = config.input, config.search
-        noise = (_VERSION, source.kind, source.sample_rate_hz, source.channels, search.band_hz, search.theory)
-        background = (*noise, Counts._fields, search.bank, search.max_duration_s, search.snr_threshold)
+        source = config.input
+        search = config.search
+        noise = (
+            _VERSION,
+            source.kind,
+            source.sample_rate_hz,
+            source.channels,
+            search.band_hz,
+            search.theory,
+        )
+        background = (
+            *noise,
+            Counts._fields,
+            search.bank,
+            search.max_duration_s,
+            search.snr_threshold,
+        )
         self._keys = {
             name: hashlib.sha256(msgspec.json.encode(parts)).hexdigest()
             for name, parts in (("noise", noise), ("background", background))
@@ -29,13 +45,22 @@ class WarmState:
 
     def pack_noise(self, noise: SavedNoise) -> bytes:
         whitening = noise.whitening
-        arrays = {"taps": whitening.taps, "error_rms": whitening.error_rms, "total_rms": whitening.total_rms}
-        return self._pack("noise", arrays | {"active": np.array(noise.active), "samples": np.array(whitening.samples)})
+        arrays = {
+            "taps": whitening.taps,
+            "error_rms": whitening.error_rms,
+            "total_rms": whitening.total_rms,
+        }
+        return self._pack(
+            "noise",
+            arrays | {"active": np.array(noise.active), "samples": np.array(whitening.samples)},
+        )
 
     def unpack_noise(self, stored: object) -> SavedNoise | None:
         if (arrays := self._unpack("noise", stored)) is None:
             return None
-        whitening = Whitening(arrays["taps"], int(arrays["samples"]), arrays["error_rms"], arrays["total_rms"])
+        whitening = Whitening(
+            arrays["taps"], int(arrays["samples"]), arrays["error_rms"], arrays["total_rms"]
+        )
         return SavedNoise(arrays["active"].tolist(), whitening)
 
     def pack_background(self, counts: Counts) -> bytes:
@@ -46,7 +71,9 @@ class WarmState:
         return None if arrays is None else Counts(**arrays)
 
     def _pack(self, name: str, arrays: dict[str, Array]) -> bytes:
-        body = msgpack.packb({key: [a.dtype.str, a.shape, a.tobytes()] for key, a in arrays.items()})
+        body = msgpack.packb(
+            {key: [a.dtype.str, a.shape, a.tobytes()] for key, a in arrays.items()}
+        )
         return bytes(self._seal(name, body) + body)
 
     def _seal(self, name: str, body: bytes) -> bytes:
@@ -56,9 +83,15 @@ class WarmState:
     def _unpack(self, name: str, stored: object) -> dict[str, Array] | None:
         if not isinstance(stored, bytes):
             return None
-        seal, body = stored[:32], stored[32:]
+        seal = stored[:32]
+        body = stored[32:]
         if seal != self._seal(name, body):
-            structlog.get_logger().info("saved state does not fit this configuration; learning it afresh", what=name)
+            structlog.get_logger().info(
+                "saved state does not fit this configuration; learning it afresh", what=name
+            )
             return None
         arrays: dict[str, Any] = msgpack.unpackb(body)
-        return {key: np.frombuffer(data, kind).reshape(shape) for key, (kind, shape, data) in arrays.items()}
+        return {
+            key: np.frombuffer(data, kind).reshape(shape)
+            for key, (kind, shape, data) in arrays.items()
+        }

@@ -1,4 +1,6 @@
-"""Alerts in the JSON schema of the International Gravitational-Wave Network, and the bridge that sends them."""
+"""Alerts in the JSON schema of the International Gravitational-Wave Network, and the bridge that
+sends them.
+"""
 
 import base64
 import hashlib
@@ -37,13 +39,21 @@ class _Event(msgspec.Struct):
 
 
 def superevent_id(record: Record, first_gps_ns: int) -> str:
-    """S, or MS for a test, the date and eight letters from the event's own id: too many to be an interferometer's."""
-    letters = "".join(chr(ord("a") + byte % 26) for byte in hashlib.sha256(record["id"].encode()).digest()[:8])
-    return f"{'MS' if is_test(record) else 'S'}{utc_text(first_gps_ns)[2:10].replace('-', '')}{letters}"
+    """S, or MS for a test, the date and eight letters from the event's own id: too many to be an
+    interferometer's.
+    """
+    letters = "".join(
+        chr(ord("a") + byte % 26) for byte in hashlib.sha256(record["id"].encode()).digest()[:8]
+    )
+    date = utc_text(first_gps_ns)[2:10].replace("-", "")
+    return f"{'MS' if is_test(record) else 'S'}{date}{letters}"
 
 
 def make_alert(record: Record, first_gps_ns: int | None = None) -> Record:
-    """For a candidate or a coincidence. `first_gps_ns`, the time in an earlier alert for it, makes an update."""
+    """For a candidate or a coincidence.
+
+    `first_gps_ns`, the time in an earlier alert for it, makes an update.
+    """
     event = msgspec.convert(record, _Event)
     try:
         skymap = base64.b64encode(skymap_fits(record)).decode()
@@ -53,7 +63,9 @@ def make_alert(record: Record, first_gps_ns: int | None = None) -> Record:
     return {
         "alert_type": "PRELIMINARY" if first_gps_ns is None else "UPDATE",
         "time_created": utc_text(gps_ns_from_unix(time.time_ns())),
-        "superevent_id": superevent_id(record, event.gps_ns if first_gps_ns is None else first_gps_ns),
+        "superevent_id": superevent_id(
+            record, event.gps_ns if first_gps_ns is None else first_gps_ns
+        ),
         "event": {
             "time": utc_text(event.gps_ns),
             "far": event.far_hz,
@@ -76,7 +88,9 @@ def make_alert(record: Record, first_gps_ns: int | None = None) -> Record:
 
 @dataclass(frozen=True)
 class Bridge:
-    """The cursor passes an event only once `send` has returned, so an outage of any length loses none."""
+    """The cursor passes an event only once `send` has returned, so an outage of any length loses
+    none.
+    """
 
     send: Callable[[Record], object]
     far_hz: float
@@ -91,11 +105,17 @@ class Bridge:
                     if msgspec.convert(message.body, _Event).far_hz <= self.far_hz:
                         self.send(make_alert(message.body))
                 except msgspec.ValidationError as error:
-                    log.error("no alert can be made of a candidate", seq=message.body["seq"], cause=str(error))
+                    log.error(
+                        "no alert can be made of a candidate",
+                        seq=message.body["seq"],
+                        cause=str(error),
+                    )
 
     def from_list(self, path: Path, follow: bool) -> None:
-        """With `follow`, waits for the list to appear and to grow, as a live coincidence list does."""
-        cursor, seen = Cursor(self.cursor), None
+        """With `follow`, waits for the list to appear and to grow, as a live coincidence
+        list does."""
+        cursor = Cursor(self.cursor)
+        seen = None
         if not follow:
             return self._scan(path, cursor, False)
         if not path.exists():
@@ -107,9 +127,11 @@ class Bridge:
 
     def _scan(self, path: Path, cursor: Cursor, growing: bool) -> None:
         """The cursor holds a line's number, and names the list by its first line."""
-        events, records = msgspec.json.Decoder(_Event), msgspec.json.Decoder(Record)
+        events = msgspec.json.Decoder(_Event)
+        records = msgspec.json.Decoder(Record)
         alerted: dict[str, int] = {}
-        journal, done = None, 0
+        journal = None
+        done = 0
         for number, line in read_lines(path):
             if self.stop.is_set() or (growing and not line.endswith(b"\n")):
                 break
@@ -120,6 +142,8 @@ class Bridge:
             # Whoever was alerted must also hear of a revision that is less significant.
             if event.id in alerted or (event.kind == "wave" and event.far_hz <= self.far_hz):
                 if number > done:
-                    self.send(make_alert(decode_line(records, line, path, number), alerted.get(event.id)))
+                    self.send(
+                        make_alert(decode_line(records, line, path, number), alerted.get(event.id))
+                    )
                     cursor.save(Place(journal, number))
                 alerted.setdefault(event.id, event.gps_ns)

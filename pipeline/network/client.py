@@ -1,8 +1,10 @@
-"""A consumer that is given every candidate once and in order, across its own restarts and the service's.
+"""A consumer that is given every candidate once and in order, across its own restarts and the
+service's.
 
-Publishing is lossy, and a candidate does not say which numbering its `seq` belongs to. So a published candidate
-mainly serves as a doorbell: the client answers it with a recovery request, whose reply is complete and names the
-journal. The published copy is used when recovery cannot be reached, or when the service could not store it.
+Publishing is lossy, and a candidate does not say which numbering its `seq` belongs to. So a
+published candidate mainly serves as a doorbell: the client answers it with a recovery request,
+whose reply is complete and names the journal. The published copy is used when recovery cannot be
+reached, or when the service could not store it.
 """
 
 import time
@@ -30,22 +32,32 @@ log = structlog.get_logger()
 class Message(NamedTuple):
     kind: Literal["candidate", "status", "lost"]
     body: Record
-    """The map as published. For "lost": `first_seq` and `last_seq` of candidates that can no longer be had."""
+    """The map as published.
+
+    For "lost": `first_seq` and `last_seq` of candidates that can no longer be had.
+    """
 
 
 class Client:
     """Use it in a `with` block, in one thread, and iterate over it or call `receive`.
 
-    A status message is handed over only after every candidate that it counts. A candidate is recorded in `cursor` as
-    dealt with when the next message is asked for, or when the block ends without an exception; so a consumer that
-    crashes with one in hand is given that one again. With no saved place, the client starts `backlog` candidates
-    before the service's latest, or at its first if that is None.
+    A status message is handed over only after every candidate that it counts. A candidate is
+    recorded in `cursor` as dealt with when the next message is asked for, or when the block ends
+    without an exception; so a consumer that crashes with one in hand is given that one again. With
+    no saved place, the client starts `backlog` candidates before the service's latest, or at its
+    first if that is None.
     """
 
     def __init__(
-        self, source: Source, cursor: Path | None = None, backlog: int | None = None, silence_s: float = 5.0
+        self,
+        source: Source,
+        cursor: Path | None = None,
+        backlog: int | None = None,
+        silence_s: float = 5.0,
     ) -> None:
-        self._source, self._backlog, self._silence_s = source, backlog, silence_s
+        self._source = source
+        self._backlog = backlog
+        self._silence_s = silence_s
         self._cursor = Cursor(cursor)
         self._place = self._cursor.place
         """Of the last candidate put in the outbox."""
@@ -63,7 +75,10 @@ class Client:
         return self
 
     def __exit__(
-        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        trace: TracebackType | None,
     ) -> None:
         self._subscriber.close()
         self.recovery.close()
@@ -80,7 +95,11 @@ class Client:
         self._acknowledge()
         deadline = time.monotonic() + timeout_s
         while not self._outbox:
-            wake_at = min(deadline, self._heard_at + self._silence_s, self._ask_at if self._behind else deadline)
+            wake_at = min(
+                deadline,
+                self._heard_at + self._silence_s,
+                self._ask_at if self._behind else deadline,
+            )
             self._listen(wake_at - time.monotonic())
             if self._behind:
                 self._catch_up()
@@ -103,11 +122,15 @@ class Client:
                 if self._note(self._subscriber.recv_multipart()) or not self._subscriber.poll(0):
                     break
         elif time.monotonic() >= self._heard_at + self._silence_s:
-            # Only a new socket mends a half-open connection, or one dropped for an oversized message.
-            self._report("silent", True, "no status from the service; is it running, and are the keys right?")
+            # Only a new socket mends a half-open connection, or one dropped for an oversized
+            # message.
+            self._report(
+                "silent", True, "no status from the service; is it running, and are the keys right?"
+            )
             self._subscriber.close()
             self._subscriber = self._source.connect(zmq.SUB, self._source.endpoint)
-            self._heard_at, self._behind = time.monotonic(), True
+            self._heard_at = time.monotonic()
+            self._behind = True
 
     def _note(self, parts: list[bytes]) -> bool:
         """Returns whether it was a status message."""
@@ -117,17 +140,25 @@ class Client:
         except (ValueError, TypeError, RecursionError):
             body = {}
         seq = body.get("last_seq" if is_status else "seq")
-        if type(seq) is not int or not 0 <= seq < 2**62 or not isinstance(body.get("journal"), str | None):
-            self._report("unreadable", True, "skipping messages that are neither candidates nor status")
+        if (
+            type(seq) is not int
+            or not 0 <= seq < 2**62
+            or not isinstance(body.get("journal"), str | None)
+        ):
+            self._report(
+                "unreadable", True, "skipping messages that are neither candidates nor status"
+            )
             return False
         if not is_status:
-            self._held[seq], self._behind = body, True
+            self._held[seq] = body
+            self._behind = True
             if len(self._held) > MAX_HELD:
                 del self._held[max(self._held)]
         elif not self._behind and self._place == Place(body.get("journal"), seq):
             self._outbox.append((Message("status", body), None))
         else:
-            self._status, self._behind = body, True
+            self._status = body
+            self._behind = True
         return is_status
 
     def _catch_up(self) -> None:
@@ -141,19 +172,29 @@ class Client:
             self._follow_page(page)
         else:
             self._ask_at = time.monotonic() + RETRY_S
-            if self._held or self._status:  # otherwise the whole service is away, which silence reports
-                self._report("no_recovery", True, "recovery does not answer; candidates after a hole must wait")
+            # Otherwise the whole service is away, which silence reports.
+            if self._held or self._status:
+                self._report(
+                    "no_recovery",
+                    True,
+                    "recovery does not answer; candidates after a hole must wait",
+                )
             self._follow_published(skip_holes=False)
 
     def _follow_page(self, page: Page) -> None:
         asked_after = self._place.seq if self._place else 0
         stored = (candidate["seq"] for candidate in page.candidates)
-        last_seq = page.last_seq if page.last_seq is not None else max([asked_after, *self._held, *stored])
+        last_seq = (
+            page.last_seq if page.last_seq is not None else max([asked_after, *self._held, *stored])
+        )
         place = self._settle(page.journal, last_seq)
         if place.seq != asked_after:
             return  # the page answers the wrong question: ask again
-        status = self._status if self._status and self._status.get("journal") == page.journal else None
-        # A hole in a page is a loss only once the published stream has passed it: its copy may be on the way.
+        status = (
+            self._status if self._status and self._status.get("journal") == page.journal else None
+        )
+        # A hole in a page is a loss only once the published stream has passed it: its copy may be
+        # on the way.
         passed = min(last_seq, max([status["last_seq"] if status else 0, *self._held]))
         for candidate in page.candidates:
             self._release(min(passed, candidate["seq"] - 1))
@@ -167,11 +208,13 @@ class Client:
         if status:
             self._outbox.append((Message("status", status), None))
         self._held.clear()
-        self._status, self._behind = None, False
+        self._status = None
+        self._behind = False
 
     def _follow_published(self, skip_holes: bool) -> None:
         if self._status:
-            # A status message may have waited in the queue, so a low `last_seq` in it proves nothing.
+            # A status message may have waited in the queue, so a low `last_seq` in it proves
+            # nothing.
             same = self._place and self._place.journal == self._status.get("journal")
             if not same:
                 self._settle(self._status.get("journal"), self._status["last_seq"])
@@ -186,7 +229,9 @@ class Client:
             self._status = None
 
     def _settle(self, journal: str | None, last_seq: int) -> Place:
-        """Where to go on from, now that the service has said which numbering it uses and how far it has got."""
+        """Where to go on from, now that the service has said which numbering it uses and how far it
+        has got.
+        """
         if self._place is None:
             seq = 0 if self._backlog is None else max(0, last_seq - self._backlog)
             if self._source.recovery_endpoint is None:
@@ -194,11 +239,19 @@ class Client:
             seq = max(0, min([seq + 1, *self._held]) - 1)
         elif self._place.journal not in (None, journal):
             seq = min(self._cursor.seq_in(journal), last_seq)
-            log.warning("the service's journal has changed", source=self._source.endpoint, reading_after_seq=seq)
+            log.warning(
+                "the service's journal has changed",
+                source=self._source.endpoint,
+                reading_after_seq=seq,
+            )
         else:
             seq = min(self._place.seq, last_seq)
             if seq < self._place.seq:
-                log.warning("the service's numbering went back", source=self._source.endpoint, last_seq=last_seq)
+                log.warning(
+                    "the service's numbering went back",
+                    source=self._source.endpoint,
+                    last_seq=last_seq,
+                )
         if self._place != Place(journal, seq):
             self._place = Place(journal, seq)
             self._cursor.save(self._place)
@@ -212,9 +265,13 @@ class Client:
                 self._hand_over(self._held[first])
                 continue
             last = min([last_seq + 1, *(seq for seq in self._held if seq > first)]) - 1
-            log.error("candidates lost", source=self._source.endpoint, first_seq=first, last_seq=last)
+            log.error(
+                "candidates lost", source=self._source.endpoint, first_seq=first, last_seq=last
+            )
             self._place = Place(self._place.journal, last)
-            self._outbox.append((Message("lost", {"first_seq": first, "last_seq": last}), self._place))
+            self._outbox.append(
+                (Message("lost", {"first_seq": first, "last_seq": last}), self._place)
+            )
 
     def _hand_over(self, candidate: Record) -> None:
         self._held.pop(candidate["seq"], None)

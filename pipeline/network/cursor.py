@@ -33,20 +33,37 @@ class Cursor:
         if path and path.exists():
             try:
                 saved = msgspec.json.decode(read_text(path, 1 << 16), type=_Saved)
-                self.place, self._earlier = Place(saved.journal, saved.seq), saved.earlier
+                self.place = Place(saved.journal, saved.seq)
+                self._earlier = saved.earlier
             except (ValueError, RecursionError):
-                raise InputError(f"{path}: is not a cursor file; name another, or delete it to start afresh") from None
+                raise InputError(
+                    f"{path}: is not a cursor file; name another, or delete it to start afresh"
+                ) from None
         elif path and not path.absolute().parent.is_dir():
             raise InputError(f"{path}: its folder does not exist")
 
     def seq_in(self, journal: str | None) -> int:
-        """How far that numbering was read. A service that could not open its disk at first goes back to an old one."""
-        return next((place.seq for place in (self.place, *self._earlier) if place and place.journal == journal), 0)
+        """How far that numbering was read.
+
+        A service that could not open its disk at first goes back to an old one.
+        """
+        return next(
+            (
+                place.seq
+                for place in (self.place, *self._earlier)
+                if place and place.journal == journal
+            ),
+            0,
+        )
 
     def save(self, place: Place) -> None:
         if self.place and self.place.journal != place.journal:
-            self._earlier = (self.place, *(p for p in self._earlier if p.journal != place.journal))[:_REMEMBERED]
+            self._earlier = (self.place, *(p for p in self._earlier if p.journal != place.journal))[
+                :_REMEMBERED
+            ]
         if self._path and place != self.place:
             with replacing(self._path) as file:
-                file.write(msgspec.json.encode(_Saved(place.journal, place.seq, self._earlier)) + b"\n")
+                file.write(
+                    msgspec.json.encode(_Saved(place.journal, place.seq, self._earlier)) + b"\n"
+                )
         self.place = place

@@ -6,25 +6,39 @@ _YEAR_S = 365.25 * 86400
 
 
 def candidate_line(candidate: Record) -> str:
-    words = [f"#{candidate['seq']}", _text(candidate, "utc"), _text(candidate, "id"), _text(candidate, "kind")]
+    words = [
+        f"#{candidate['seq']}",
+        _text(candidate, "utc"),
+        _text(candidate, "id"),
+        _text(candidate, "kind"),
+    ]
     words.append(_number(candidate, "snr", "SNR {:.1f}"))
     if candidate.get("kind") == "wave":
         words += [_position(candidate), "or antipode", _rate(candidate)]
     elif candidate.get("kind") == "impulse":
-        words += [_number(candidate, "beta_deg", "β {:.1f}°"), _number(candidate, "gamma_deg", "γ {:.1f}°")]
+        words += [
+            _number(candidate, "beta_deg", "β {:.1f}°"),
+            _number(candidate, "gamma_deg", "γ {:.1f}°"),
+        ]
     else:
         words += [_text(candidate, "cause"), _text(candidate, "channel")]
     return _join(words, candidate)
 
 
 def coincidence_line(coincidence: Record) -> str:
-    words = [_text(coincidence, "utc"), " + ".join(coincidence["ids"]), _number(coincidence, "snr", "SNR {:.1f}")]
+    words = [
+        _text(coincidence, "utc"),
+        " + ".join(coincidence["ids"]),
+        _number(coincidence, "snr", "SNR {:.1f}"),
+    ]
     side = _number(coincidence, "side_probability", "this side {:.0%}")
     return _join([*words, _position(coincidence), side, _rate(coincidence)], coincidence)
 
 
 def status_line(status: Record) -> str:
-    return _join(["status", *(_text(status, key) for key in ("antenna", "state", "reason"))], status)
+    return _join(
+        ["status", *(_text(status, key) for key in ("antenna", "state", "reason"))], status
+    )
 
 
 def _position(event: Record) -> str:

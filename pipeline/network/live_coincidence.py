@@ -1,4 +1,6 @@
-"""Coincidences between running services, appended to a list that also tells a restart what has been reported."""
+"""Coincidences between running services, appended to a list that also tells a restart what has been
+reported.
+"""
 
 import fcntl
 import os
@@ -43,12 +45,18 @@ def coincide_live(
     stop: threading.Event,
     announce: Callable[[Record], object],
 ) -> None:
-    """Until `stop` is set. Each site has a thread, so that one that is slow to answer holds up no other."""
+    """Until `stop` is set.
+
+    Each site has a thread, so that one that is slow to answer holds up no other.
+    """
     inbox: _Inbox = queue.Queue(_INBOX_SIZE)
     names: dict[str, int] = {}
     refused: set[int] = set()
     with _appending(out, history) as file, ThreadPoolExecutor(len(sources)) as pool:
-        followers = [pool.submit(_follow, k, source, backlog, inbox, stop) for k, source in enumerate(sources)]
+        followers = [
+            pool.submit(_follow, k, source, backlog, inbox, stop)
+            for k, source in enumerate(sources)
+        ]
         try:
             while not (stop.is_set() or any(follower.done() for follower in followers)):
                 for index, item in _take(inbox):
@@ -64,7 +72,11 @@ def coincide_live(
                         history.add_candidate(index, item)
                     except msgspec.ValidationError as error:
                         if index not in refused:
-                            log.error("skipping unusable candidates", source=sources[index].endpoint, first=str(error))
+                            log.error(
+                                "skipping unusable candidates",
+                                source=sources[index].endpoint,
+                                first=str(error),
+                            )
                         refused.add(index)
                 if records := history.new_coincidences():
                     file.write(b"".join(map(json_line, records)))
@@ -92,9 +104,12 @@ def _appending(out: Path, history: History) -> Iterator[BinaryIO]:
         for number, line in enumerate(iter(lambda: file.readline(MAX_LINE_BYTES), b""), start=1):
             torn = not line.endswith(b"\n") and len(line) < MAX_LINE_BYTES
             if torn and (number > 1 or b'{"v":1,"id":'.startswith(line[:12])):
-                file.truncate(file.tell() - len(line))  # cut off by a crash, and about to be found again
+                # Cut off by a crash, and about to be found again.
+                file.truncate(file.tell() - len(line))
             elif line.strip():
-                history.note_reported(msgspec.structs.asdict(decode_line(decoder, line, out, number)))
+                history.note_reported(
+                    msgspec.structs.asdict(decode_line(decoder, line, out, number))
+                )
         yield file
 
 
@@ -123,7 +138,9 @@ def _follow(index: int, source: Source, backlog: int, inbox: _Inbox, stop: threa
 
 
 def _live_time(client: Client, status: Record, known: Segment) -> tuple[list[Segment], Segment]:
-    """The live time since `known`, the latest segment up to which nothing is missing, and the new such segment."""
+    """The live time since `known`, the latest segment up to which nothing is missing, and the new
+    such segment.
+    """
     try:
         latest = msgspec.convert(status.get("segment"), Segment)
     except msgspec.ValidationError:
@@ -136,4 +153,6 @@ def _live_time(client: Client, status: Record, known: Segment) -> tuple[list[Seg
         if not (page.more and page.segments and page.segments[-1][1] > after_ns):
             break
         after_ns = page.segments[-1][1]
-    return [segment for segment in (*segments, latest) if 0 <= segment[0] < segment[1] < 2**62], latest
+    return [
+        segment for segment in (*segments, latest) if 0 <= segment[0] < segment[1] < 2**62
+    ], latest

@@ -1,4 +1,5 @@
-"""The consumer's end of the recovery endpoint: stored candidates and live time, a page at a time."""
+"""The consumer's end of the recovery endpoint: stored candidates and live time, a page at
+a time."""
 
 from typing import Any, TypeVar
 
@@ -35,7 +36,11 @@ class Recovery:
 
     def candidates_after(self, seq: int) -> Page | None:
         page = self._ask({"v": 1, "after_seq": seq}, Page)
-        return page if page and all(type(candidate.get("seq")) is int for candidate in page.candidates) else None
+        return (
+            page
+            if page and all(type(candidate.get("seq")) is int for candidate in page.candidates)
+            else None
+        )
 
     def segments_after(self, gps_ns: int) -> SegmentPage | None:
         return self._ask({"v": 1, "segments_after_ns": gps_ns}, SegmentPage)
@@ -60,7 +65,8 @@ class Recovery:
                     return msgspec.msgpack.decode(self._socket.recv_multipart()[0], type=reply_type)
         except (zmq.Again, ValueError, TypeError, RecursionError):
             pass
-        # A REQ socket that has missed its reply is stuck for good. The new one connects in the background.
+        # A REQ socket that has missed its reply is stuck for good. The new one connects in the
+        # background.
         self.close()
         self._open()
         return None

@@ -28,7 +28,9 @@ class Source:
         for endpoint in filter(None, (self.endpoint, self.recovery_endpoint)):
             endpoint_is_local(endpoint, "source")
         if self.server_key and not self.key_pair:
-            raise InputError(f"{self.endpoint}: is encrypted; give your own .key_secret file with --key")
+            raise InputError(
+                f"{self.endpoint}: is encrypted; give your own .key_secret file with --key"
+            )
 
     def connect(self, kind: int, endpoint: str) -> zmq.Socket[bytes]:
         socket = new_socket(zmq.Context.instance(), kind, endpoint, maxmsgsize=MAX_MESSAGE_BYTES)
@@ -54,14 +56,20 @@ def is_service(text: str) -> bool:
 
 
 def parse_source(text: str, key: Path | None = None) -> Source:
-    """From a configuration's path, or "ENDPOINT[,RECOVERY_ENDPOINT[,SERVER.key]]". `key` is the consumer's pair."""
+    """From a configuration's path, or "ENDPOINT[,RECOVERY_ENDPOINT[,SERVER.key]]". `key` is the
+    consumer's pair.
+    """
     key_pair = load_pair(key) if key else None
     if "://" in text:
         endpoint, *rest = (part.strip() for part in text.split(",", 2))
         recovery, server = (*rest, "", "")[:2]
-        return Source(endpoint, recovery or None, load_public(Path(server)) if server else None, key_pair)
+        return Source(
+            endpoint, recovery or None, load_public(Path(server)) if server else None, key_pair
+        )
     if not Path(text).exists():
-        raise InputError(f"{text}: no such file; expected a configuration, or tcp://HOST:PORT,tcp://HOST:RECOVERY_PORT")
+        raise InputError(
+            f"{text}: no such file; expected a configuration, or tcp://HOST:PORT,tcp://HOST:RECOVERY_PORT"
+        )
     from pipeline.config.schema import load_config
 
     config = load_config(Path(text))

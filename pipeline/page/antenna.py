@@ -13,7 +13,9 @@ def layout(config: Config) -> dict[str, Any]:
     """The part of the status that only a configuration knows."""
     places = zip(config.input.channels, config.transducers, strict=False)
     return {
-        "transducers": [{"name": name, "theta_deg": t.theta_deg, "phi_deg": t.phi_deg} for name, t in places],
+        "transducers": [
+            {"name": name, "theta_deg": t.theta_deg, "phi_deg": t.phi_deg} for name, t in places
+        ],
         "channel_unit": "strain" if config.input.kind == "modes" else "counts",
         "snr_threshold": config.search.snr_threshold,
     }

@@ -19,7 +19,8 @@ class Peak(NamedTuple):
 
 
 class Bins:
-    """Their edges are multiples of their width, so a window that moves on keeps those that it has."""
+    """Their edges are multiples of their width, so a window that moves on keeps those that
+    it has."""
 
     def __init__(self, span_ns: int) -> None:
         self.width_ns = max(1, -(-span_ns // BINS))
@@ -42,15 +43,21 @@ class Bins:
     def forget_before(self, gps_ns: int) -> None:
         first = gps_ns // self.width_ns
         self.peaks = {key: peak for key, peak in self.peaks.items() if key[0] >= first}
-        self.live_ns = Counter({index: live for index, live in self.live_ns.items() if index >= first})
+        self.live_ns = Counter(
+            {index: live for index, live in self.live_ns.items() if index >= first}
+        )
 
-    def timeline(self, start_ns: int, end_ns: int, accounted: tuple[int, int] | None) -> dict[str, Any]:
+    def timeline(
+        self, start_ns: int, end_ns: int, accounted: tuple[int, int] | None
+    ) -> dict[str, Any]:
         """As docs/page.md describes it. Outside `accounted`, time is neither live nor dead."""
-        width_ns, (low_ns, high_ns) = self.width_ns, accounted or (0, 0)
+        width_ns = self.width_ns
+        (low_ns, high_ns) = accounted or (0, 0)
         dead: list[list[float]] = []
         dead_ns = 0
         for index in range(low_ns // width_ns, -(-high_ns // width_ns) if high_ns > low_ns else 0):
-            left, right = max(low_ns, index * width_ns), min(high_ns, (index + 1) * width_ns)
+            left = max(low_ns, index * width_ns)
+            right = min(high_ns, (index + 1) * width_ns)
             if (lost_ns := right - left - self.live_ns[index]) <= 0:
                 continue
             dead_ns += lost_ns
@@ -60,7 +67,13 @@ class Bins:
             else:
                 dead.append([left / NS, right / NS, share])
         points = [
-            {"seq": p.seq, "gps_s": p.gps_ns / NS, "kind": p.kind, "snr": round(p.snr, 2), "count": p.candidates}
+            {
+                "seq": p.seq,
+                "gps_s": p.gps_ns / NS,
+                "kind": p.kind,
+                "snr": round(p.snr, 2),
+                "count": p.candidates,
+            }
             for p in self.peaks.values()
         ]
         return {

@@ -1,4 +1,7 @@
-"""The HTML document. The service's page and a report are the same file, but a report carries its data with it."""
+"""The HTML document.
+
+The service's page and a report are the same file, but a report carries its data with it.
+"""
 
 import base64
 import hashlib
@@ -18,7 +21,9 @@ def _static(name: str) -> str:
 @cache
 def _code() -> tuple[str, str]:
     """The style sheet and the script."""
-    return _static("page.css"), '"use strict";\n' + "\n".join(_static(f"{name}.js") for name in _SCRIPTS)
+    return _static("page.css"), '"use strict";\n' + "\n".join(
+        _static(f"{name}.js") for name in _SCRIPTS
+    )
 
 
 def _digest(text: str) -> str:
@@ -27,7 +32,8 @@ def _digest(text: str) -> str:
 
 @cache
 def version() -> str:
-    """Changes with the front end, so that a page left open across an upgrade can load itself again."""
+    """Changes with the front end, so that a page left open across an upgrade can load
+    itself again."""
     return _digest("".join(_code()) + _static("page.html"))[:12]
 
 
@@ -35,14 +41,23 @@ def security_policy(connect: bool) -> str:
     """Only this very script and style sheet may run, and no string can be made into markup."""
     style, script = map(_digest, _code())
     return (
-        f"default-src 'none'; style-src 'sha256-{style}'; script-src 'sha256-{script}'; img-src data:; "
-        "base-uri 'none'; form-action 'none'; require-trusted-types-for 'script'"
-    ) + "; connect-src 'self'" * connect
+        f"default-src 'none'; style-src 'sha256-{style}'; script-src 'sha256-{script}'; img-src"
+        " data:; base-uri 'none'; form-action 'none'; require-trusted-types-for 'script'"
+        + "; connect-src 'self'"
+        * connect
+    )
 
 
 def document(report: object = None) -> bytes:
     style, script = _code()
-    # In JSON a "<" occurs only inside strings, and without one nothing can end the element that holds the data.
-    data = msgspec.json.encode({"version": version(), "report": report}).decode().replace("<", "\\u003c")
+    # In JSON a "<" occurs only inside strings, and without one nothing can end the element that
+    # holds the data.
+    data = (
+        msgspec.json.encode({"version": version(), "report": report})
+        .decode()
+        .replace("<", "\\u003c")
+    )
     page = Template(_static("page.html"))
-    return page.substitute(policy=security_policy(report is None), style=style, script=script, data=data).encode()
+    return page.substitute(
+        policy=security_policy(report is None), style=style, script=script, data=data
+    ).encode()

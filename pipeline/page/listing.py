@@ -10,7 +10,8 @@ from pipeline.page.brief import Brief
 from pipeline.page.window import give_way
 
 _BLOCK = 128
-_BLOCKS_A_PAGE = 64  # the journal has no index by kind, so a search for a rare one stops here and says where it did
+# The journal has no index by kind, so a search for a rare one stops here and says where it did.
+_BLOCKS_A_PAGE = 64
 _decode = msgspec.msgpack.Decoder(Brief).decode
 
 
@@ -47,8 +48,14 @@ class Listing:
     def _read_kinds(self, low: int, high: int) -> dict[str, bytearray]:
         """For each kind, how far past `low` its candidates are."""
         # Memory first: a candidate moves from there to the disk, never back.
-        kinds = {entry.seq: entry.kind for entry in self._journal.unstored if low <= entry.seq <= high}
-        kinds.update(self._journal.query("SELECT seq, kind FROM candidates WHERE seq BETWEEN ? AND ?", low, high))
+        kinds = {
+            entry.seq: entry.kind for entry in self._journal.unstored if low <= entry.seq <= high
+        }
+        kinds.update(
+            self._journal.query(
+                "SELECT seq, kind FROM candidates WHERE seq BETWEEN ? AND ?", low, high
+            )
+        )
         offsets: dict[str, bytearray] = {}
         for seq, kind in kinds.items():
             offsets.setdefault(kind, bytearray()).append(seq - low)

@@ -48,18 +48,27 @@ class _Summary(msgspec.Struct):
 
 
 class _Candidates:
-    """Reads a list once. All are counted, at 25 bytes each; the loudest `most` of each kind are kept whole."""
+    """Reads a list once.
+
+    All are counted, at 25 bytes each; the loudest `most` of each kind are kept whole.
+    """
 
     def __init__(self, path: Path, most: int) -> None:
         self.antenna: str | None = None
         self.simulated = self.stale = False
-        self.gps_ns, self._seqs, self._snrs, self._kinds = array("q"), array("q"), array("d"), array("b")
+        self.gps_ns = array("q")
+        self._seqs = array("q")
+        self._snrs = array("d")
+        self._kinds = array("b")
         loudest: dict[str, list[tuple[float, int, Brief, bytes]]] = {kind: [] for kind in _KINDS}
-        decoder, seq = msgspec.json.Decoder(Brief), 0
+        decoder = msgspec.json.Decoder(Brief)
+        seq = 0
         for number, line in read_lines(path):
             brief = decode_line(decoder, line, path, number)
             if self.antenna not in (None, brief.antenna):
-                raise InputError(f"{path}: line {number}: is of antenna {brief.antenna!r}, not {self.antenna!r}")
+                raise InputError(
+                    f"{path}: line {number}: is of antenna {brief.antenna!r}, not {self.antenna!r}"
+                )
             self.antenna = brief.antenna
             self.simulated |= brief.simulated
             self.stale |= "calibration_stale" in brief.flags
@@ -70,31 +79,47 @@ class _Candidates:
             self._snrs.append(brief.snr)
             self._kinds.append(_KINDS.index(brief.kind))
             heap = loudest[brief.kind]
-            (heapq.heappush if len(heap) < most else heapq.heappushpop)(heap, (brief.snr, seq, brief, line))
-        self.kept = sorted((entry[2:] for heap in loudest.values() for entry in heap), key=lambda kept: -kept[0].seq)
+            (heapq.heappush if len(heap) < most else heapq.heappushpop)(
+                heap, (brief.snr, seq, brief, line)
+            )
+        self.kept = sorted(
+            (entry[2:] for heap in loudest.values() for entry in heap),
+            key=lambda kept: -kept[0].seq,
+        )
         self.counts = {_KINDS[kind]: count for kind, count in Counter(self._kinds).items()}
 
     def fill(self, bins: Bins) -> None:
-        for snr, seq, gps_ns, kind in zip(self._snrs, self._seqs, self.gps_ns, self._kinds, strict=True):
+        for snr, seq, gps_ns, kind in zip(
+            self._snrs, self._seqs, self.gps_ns, self._kinds, strict=True
+        ):
             bins.add(Peak(snr, seq, gps_ns, _KINDS[kind]))
 
 
 def gather(path: Path, config: Config | None, most: int, skymaps: int) -> dict[str, Any]:
-    """The data of a report, with the `most` loudest of each kind in full and the sky maps of the best waves."""
+    """The data of a report, with the `most` loudest of each kind in full and the sky maps of the
+    best waves.
+    """
     live_path, summary_path = companions(path)
     summary = _read_summary(summary_path) if summary_path.exists() else None
     segments = read_segments(live_path) if live_path.exists() else None
     found = _Candidates(path, most)
-    named = {path: found.antenna, summary_path: summary and summary.antenna, "--config": config and config.antenna.name}
+    named = {
+        path: found.antenna,
+        summary_path: summary and summary.antenna,
+        "--config": config and config.antenna.name,
+    }
     names = [(place, name) for place, name in named.items() if isinstance(name, str)]
     for place, name in names:
         if name != names[0][1]:
-            raise InputError(f"{place}: is of antenna {name!r}, but {names[0][0]} is of {names[0][1]!r}")
+            raise InputError(
+                f"{place}: is of antenna {name!r}, but {names[0][0]} is of {names[0][1]!r}"
+            )
 
     absent = [file.name for file in (live_path, summary_path) if not file.exists()]
     summary = summary or _Summary("")
     timeline = _timeline(found, segments, summary)
-    floors, missing = summary.noise_floor, summary.missing_channels
+    floors = summary.noise_floor
+    missing = summary.missing_channels
     status = {
         "antenna": names[0][1] if names else path.stem,
         "site": _site(found, config),
@@ -109,7 +134,8 @@ def gather(path: Path, config: Config | None, most: int, skymaps: int) -> dict[s
         "missing_channels": missing,
         "simulated": found.simulated or bool(config and config.input.simulated),
         "channels": [
-            channel(n, "left_out" if n in missing else "ok", floors.get(n)) for n in floors | dict.fromkeys(missing)
+            channel(n, "left_out" if n in missing else "ok", floors.get(n))
+            for n in floors | dict.fromkeys(missing)
         ],
         "transducers": [],
     }
@@ -127,7 +153,9 @@ def gather(path: Path, config: Config | None, most: int, skymaps: int) -> dict[s
 
 
 def _read_summary(path: Path) -> _Summary:
-    return decode_line(msgspec.json.Decoder(_Summary), read_text(path, 16 * MAX_LINE_BYTES).encode(), path, 1)
+    return decode_line(
+        msgspec.json.Decoder(_Summary), read_text(path, 16 * MAX_LINE_BYTES).encode(), path, 1
+    )
 
 
 def _site(found: _Candidates, config: Config | None) -> object:
@@ -143,13 +171,16 @@ def _record(line: bytes) -> dict[str, Any]:
         return {}
 
 
-def _timeline(found: _Candidates, segments: list[Segment] | None, summary: _Summary) -> dict[str, Any] | None:
+def _timeline(
+    found: _Candidates, segments: list[Segment] | None, summary: _Summary
+) -> dict[str, Any] | None:
     times = [time for time in (summary.start_gps_ns, summary.end_gps_ns) if time is not None]
     times += [segments[0][0], segments[-1][1]] if segments else []
     times += [min(found.gps_ns), max(found.gps_ns)] if found.gps_ns else []
     if not times:
         return None
-    start_ns, end_ns = min(times), max(max(times), min(times) + NS)
+    start_ns = min(times)
+    end_ns = max(max(times), min(times) + NS)
     bins = Bins(end_ns - start_ns)
     found.fill(bins)
     for segment in segments or ():
@@ -159,7 +190,9 @@ def _timeline(found: _Candidates, segments: list[Segment] | None, summary: _Summ
 
 def _skymaps(path: Path, found: _Candidates, count: int) -> dict[int, str]:
     """Compressed FITS in base 64, by `seq`."""
-    waves = sorted((kept for kept in found.kept if kept[0].kind == "wave"), key=lambda kept: -kept[0].snr)[:count]
+    waves = sorted(
+        (kept for kept in found.kept if kept[0].kind == "wave"), key=lambda kept: -kept[0].snr
+    )[:count]
     if not waves:
         return {}
     from pipeline.skymap.fits import skymap_fits
@@ -167,7 +200,11 @@ def _skymaps(path: Path, found: _Candidates, count: int) -> dict[int, str]:
     maps = {}
     for brief, line in waves:
         try:
-            maps[brief.seq] = base64.b64encode(gzip.compress(skymap_fits(_record(line)), mtime=0)).decode()
+            maps[brief.seq] = base64.b64encode(
+                gzip.compress(skymap_fits(_record(line)), mtime=0)
+            ).decode()
         except InputError as error:
-            raise InputError(f"{path}: no sky map of {brief.id!r}: {error}; --skymaps 0 leaves them out") from None
+            raise InputError(
+                f"{path}: no sky map of {brief.id!r}: {error}; --skymaps 0 leaves them out"
+            ) from None
     return maps

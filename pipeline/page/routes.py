@@ -1,4 +1,7 @@
-"""The page and its JSON routes, as docs/page.md describes them. Replies are shared by all who ask."""
+"""The page and its JSON routes, as docs/page.md describes them.
+
+Replies are shared by all who ask.
+"""
 
 import math
 import sqlite3
@@ -21,7 +24,8 @@ from pipeline.transport.http import Reply, Route, json_reply
 
 _FRESH_S = {600: 1.0, 3600: 2.0, 86400: 4.0}  # how long the timeline of each span is reused
 SPANS_S = tuple(_FRESH_S)
-MAX_CANDIDATES, MAX_SEGMENTS = 100, 1000
+MAX_CANDIDATES = 100
+MAX_SEGMENTS = 1000
 _LARGEST = 2**63 - 1  # SQLite's
 _JOURNAL_WAIT_S = 2.0
 _SKYMAP_QUEUE = 10
@@ -43,8 +47,11 @@ class _Recent:
     """A reply that is made again only when it is older than `fresh_s`."""
 
     def __init__(self, make: Callable[[], object], fresh_s: float) -> None:
-        self._make, self._fresh_s, self._made_at = make, fresh_s, -math.inf
-        self._lock, self._reply = threading.Lock(), json_reply(None)
+        self._make = make
+        self._fresh_s = fresh_s
+        self._made_at = -math.inf
+        self._lock = threading.Lock()
+        self._reply = json_reply(None)
 
     def __call__(self, query: Query) -> Reply:
         with self._lock:
@@ -54,7 +61,9 @@ class _Recent:
             return self._reply
 
 
-def _whole(query: Query, name: str, default: int | None, least: int = 1, most: int = _LARGEST) -> int:
+def _whole(
+    query: Query, name: str, default: int | None, least: int = 1, most: int = _LARGEST
+) -> int:
     if (text := query.get(name)) is None and default is not None:
         return default
     if text and text.isascii() and text.isdigit() and len(text) < 20 and least <= int(text) <= most:
@@ -68,7 +77,10 @@ def _taking(route: Route, *names: str) -> Route:
 
     def checked(query: Query) -> Reply:
         if unknown := sorted(set(query) - set(names)):
-            raise InputError(f"{unknown[0]!r:.40} is not a parameter here; there are {', '.join(names) or 'none'}")
+            raise InputError(
+                f"{unknown[0]!r:.40} is not a parameter here; there are"
+                f" {', '.join(names) or 'none'}"
+            )
         return route(query)
 
     return checked
@@ -80,27 +92,42 @@ def _error(status: int, text: str) -> Reply:
 
 class Page:
     def __init__(self, live: Live, journal: Journal) -> None:
-        self._live, self._journal, self._listing = live, journal, Listing(journal)
-        self._reading, self._mapping = threading.Lock(), threading.Lock()
+        self._live = live
+        self._journal = journal
+        self._listing = Listing(journal)
+        self._reading = threading.Lock()
+        self._mapping = threading.Lock()
         self._map_queue = threading.Semaphore(_SKYMAP_QUEUE)
         self._no_skymaps = missing_extra()
-        self._timelines = {s: _Recent(partial(self._update, Window(journal, s)), _FRESH_S[s]) for s in SPANS_S}
+        self._timelines = {
+            s: _Recent(partial(self._update, Window(journal, s)), _FRESH_S[s]) for s in SPANS_S
+        }
         self._page_of = lru_cache(maxsize=32)(lambda *key: json_reply(self._listing.page(*key[:3])))
         policy = security_policy(connect=True) + "; frame-ancestors 'self'"
-        page = Reply(document(), "text/html; charset=utf-8", headers=(("Content-Security-Policy", policy),))
+        page = Reply(
+            document(), "text/html; charset=utf-8", headers=(("Content-Security-Policy", policy),)
+        )
         self.routes: dict[str, Route] = {
             "/": lambda query: page,
-            "/api/status": _taking(_Recent(lambda: live.status() | {"page_version": version()}, 0.25)),
+            "/api/status": _taking(
+                _Recent(lambda: live.status() | {"page_version": version()}, 0.25)
+            ),
             "/api/sensitivity": _taking(_Recent(live.sensitivity, 1.0)),
             "/api/timeline": _taking(partial(self._in_turn, self._timeline), "span_s"),
-            "/api/candidates": _taking(partial(self._in_turn, self._candidates), "before_seq", "kind", "limit"),
-            "/api/segments": _taking(partial(self._in_turn, self._segments), "after_gps_ns", "limit"),
+            "/api/candidates": _taking(
+                partial(self._in_turn, self._candidates), "before_seq", "kind", "limit"
+            ),
+            "/api/segments": _taking(
+                partial(self._in_turn, self._segments), "after_gps_ns", "limit"
+            ),
             "/api/candidate": _taking(self._candidate, "seq"),
             "/api/skymap": _taking(self._skymap, "seq"),
         }
 
     def _in_turn(self, route: Route, query: Query) -> Reply:
-        """One reader at most competes with the worker, and a disk that hangs does not use up the connections."""
+        """One reader at most competes with the worker, and a disk that hangs does not use up the
+        connections.
+        """
         if not self._reading.acquire(timeout=_JOURNAL_WAIT_S):
             return _error(503, "the journal is busy")
         try:
@@ -115,13 +142,16 @@ class Page:
 
     def _timeline(self, query: Query) -> Reply:
         if (span_s := _whole(query, "span_s", SPANS_S[0])) not in SPANS_S:
-            raise InputError(f"span_s: expected one of {', '.join(map(str, SPANS_S))}, got {span_s}")
+            raise InputError(
+                f"span_s: expected one of {', '.join(map(str, SPANS_S))}, got {span_s}"
+            )
         return self._timelines[span_s](query)
 
     def _candidates(self, query: Query) -> Reply:
         if (kind := query.get("kind", "")) not in ("", *get_args(Kind)):
             raise InputError(f"kind: expected one of {', '.join(get_args(Kind))}, got {kind!r:.40}")
-        before_seq, limit = _whole(query, "before_seq", _LARGEST), _whole(query, "limit", 50, most=MAX_CANDIDATES)
+        before_seq = _whole(query, "before_seq", _LARGEST)
+        limit = _whole(query, "limit", 50, most=MAX_CANDIDATES)
         return self._page_of(before_seq, kind, limit, self._journal.last_seq)
 
     def _segments(self, query: Query) -> Reply:

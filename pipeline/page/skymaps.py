@@ -1,4 +1,7 @@
-"""Sky maps for download. Each is made by a process of its own, so astropy never enters the service."""
+"""Sky maps for download.
+
+Each is made by a process of its own, so astropy never enters the service.
+"""
 
 import subprocess
 import sys
@@ -18,17 +21,23 @@ def missing_extra() -> str:
     """Why no sky map can be made here; empty if one can."""
     if find_spec("astropy") and find_spec("astropy_healpix"):
         return ""
-    return "sky maps need the 'skymap' extra: in the spherewatch checkout, run pip install '.[skymap]'"
+    return (
+        "sky maps need the 'skymap' extra: in the spherewatch checkout, run pip install '.[skymap]'"
+    )
 
 
 @lru_cache(maxsize=4)
 def skymap_of(message: bytes) -> bytes:
     """The FITS file of a candidate in msgpack. Raises InputError if it has none."""
-    done = subprocess.run([sys.executable, "-P", "-c", _CHILD], input=message, capture_output=True, timeout=_LONGEST_S)
+    done = subprocess.run(
+        [sys.executable, "-P", "-c", _CHILD], input=message, capture_output=True, timeout=_LONGEST_S
+    )
     if done.returncode == 2:
         raise InputError(done.stdout.decode(errors="replace"))
     if done.returncode:
-        raise ChildProcessError(f"status {done.returncode}: {done.stderr.decode(errors='replace')[-1000:]}")
+        raise ChildProcessError(
+            f"status {done.returncode}: {done.stderr.decode(errors='replace')[-1000:]}"
+        )
     return done.stdout
 
 

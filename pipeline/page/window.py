@@ -1,7 +1,8 @@
 """The latest stretch of the journal, kept up to date with short queries.
 
-The next candidate waits for whoever holds the journal, so no query covers more than `_ROWS` rows and no update makes
-more than `_QUERIES` passes. A window too crowded for that says that it is incomplete, and goes on at the next update.
+The next candidate waits for whoever holds the journal, so no query covers more than `_ROWS` rows
+and no update makes more than `_QUERIES` passes. A window too crowded for that says that it is
+incomplete, and goes on at the next update.
 """
 
 import time
@@ -15,9 +16,13 @@ from pipeline.physics.gpstime import NS
 
 _ROWS = 400
 _QUERIES = 40
-_PEAKS = """SELECT max(snr), seq, gps_ns, kind, count(*) FROM candidates INDEXED BY candidates_by_time
+_PEAKS = """SELECT max(snr), seq, gps_ns, kind, count(*)
+    FROM candidates INDEXED BY candidates_by_time
     WHERE gps_ns >= ? AND gps_ns < ? AND seq <= ? GROUP BY gps_ns / ?, kind"""
-_EDGE = "SELECT gps_ns FROM candidates WHERE gps_ns >= ? AND gps_ns < ? ORDER BY gps_ns LIMIT 1 OFFSET ?"
+_EDGE = (
+    "SELECT gps_ns FROM candidates WHERE gps_ns >= ? AND gps_ns < ? ORDER BY gps_ns LIMIT 1"
+    " OFFSET ?"
+)
 
 
 class Moment(NamedTuple):
@@ -31,7 +36,9 @@ class Moment(NamedTuple):
 
 
 def give_way() -> None:
-    """Python's locks are not fair: a busy loop would keep the search from the journal, and from the interpreter."""
+    """Python's locks are not fair: a busy loop would keep the search from the journal, and from the
+    interpreter.
+    """
     time.sleep(0.004)
 
 
@@ -39,7 +46,8 @@ class Window:
     """For one thread at a time."""
 
     def __init__(self, journal: Journal, span_s: int) -> None:
-        self._journal, self._span_ns = journal, span_s * NS
+        self._journal = journal
+        self._span_ns = span_s * NS
         self._bins = Bins(self._span_ns)
         self._start_ns = self._peaks_to_ns = self._live_to_ns = self._seq = 0
 
@@ -59,12 +67,15 @@ class Window:
         for reached_ns in self._read_live(bins, self._live_to_ns, final_ns):
             self._live_to_ns = reached_ns
 
-        shown, known_ns = copy(bins), self._live_to_ns
+        shown = copy(bins)
+        known_ns = self._live_to_ns
         if known_ns == final_ns:
             shown.live_ns = bins.live_ns.copy()
             known_ns = max(self._read_live(shown, final_ns, moment.accounted_ns), default=final_ns)
         first = self._journal.segments_after(0, 1)
-        timeline = shown.timeline(start_ns, moment.now_ns, (max(start_ns, first[0][0]), known_ns) if first else None)
+        timeline = shown.timeline(
+            start_ns, moment.now_ns, (max(start_ns, first[0][0]), known_ns) if first else None
+        )
         if known_ns < moment.accounted_ns or self._peaks_to_ns < end_ns:
             return timeline | {"complete": False, "duty_cycle": None}
         return timeline
@@ -73,7 +84,9 @@ class Window:
         """Those published since the last update, into the time that has been read already."""
         journal = self._journal
         if self._peaks_to_ns <= self._start_ns or journal.last_seq - self._seq > _ROWS:
-            self._bins.peaks, self._peaks_to_ns, self._seq = {}, self._start_ns, journal.last_seq
+            self._bins.peaks = {}
+            self._peaks_to_ns = self._start_ns
+            self._seq = journal.last_seq
         elif journal.last_seq > self._seq:
             for entry in journal.published_after(self._seq, _ROWS)[0]:
                 if self._start_ns <= entry.gps_ns < self._peaks_to_ns:
@@ -81,8 +94,10 @@ class Window:
                 self._seq = entry.seq
 
     def _read_candidates(self, end_ns: int) -> None:
-        journal, bins = self._journal, self._bins
-        # What is in memory now may be on the disk by the time of the query, and must not count twice.
+        journal = self._journal
+        bins = self._bins
+        # What is in memory now may be on the disk by the time of the query, and must not count
+        # twice.
         unstored = [entry for entry in journal.unstored if entry.seq <= self._seq]
         stored_seq = unstored[0].seq - 1 if unstored else self._seq
         for _ in range(_QUERIES):
@@ -91,7 +106,9 @@ class Window:
             edge = journal.query(_EDGE, from_ns, end_ns, _ROWS)
             to_ns = max(edge[0][0], from_ns + 1) if edge else end_ns
             peaks = journal.query(_PEAKS, from_ns, to_ns, stored_seq, bins.width_ns)
-            for peak in peaks + [(e.snr, e.seq, e.gps_ns, e.kind) for e in unstored if from_ns <= e.gps_ns < to_ns]:
+            for peak in peaks + [
+                (e.snr, e.seq, e.gps_ns, e.kind) for e in unstored if from_ns <= e.gps_ns < to_ns
+            ]:
                 bins.add(Peak(*peak))
             self._peaks_to_ns = to_ns
             give_way()

@@ -33,15 +33,22 @@ def finite_numbers(value: ArrayLike, name: str, allow_complex: bool = False) -> 
     return array
 
 
-def checked_amplitudes(g: ArrayLike, source: str = "wave", name: str = "g", allow_complex: bool = False) -> Array:
+def checked_amplitudes(
+    g: ArrayLike, source: str = "wave", name: str = "g", allow_complex: bool = False
+) -> Array:
     """Finite amplitudes of shape (..., 5) or (..., 6), with g0 if `source` needs it."""
     if source not in SOURCES:
         raise InputError(f"source: expected one of {', '.join(map(repr, SOURCES))}, got {source!r}")
     array = finite_numbers(g, name, allow_complex)
     if array.shape[-1:] not in ((5,), (6,)):
-        raise InputError(f"{name}: expected shape (..., 5), or (..., 6) with g0 last, got {array.shape}")
+        raise InputError(
+            f"{name}: expected shape (..., 5), or (..., 6) with g0 last, got {array.shape}"
+        )
     if source == "scalar_tensor" and array.shape[-1] != 6:
-        raise InputError(f"{name}: scalar waves need the monopole: expected (..., 6) with g0 last, got {array.shape}")
+        raise InputError(
+            f"{name}: scalar waves need the monopole: expected (..., 6) with g0 last, got"
+            f" {array.shape}"
+        )
     return array
 
 

@@ -1,7 +1,8 @@
 """An elastic sphere with resonant transducers: its equations of motion and its response.
 
-The coordinates are the five mode amplitudes, then each transducer's displacement relative to the surface, then, for
-each two-mode transducer, its tip's displacement relative to its first mass. A transducer reads out its last stage.
+The coordinates are the five mode amplitudes, then each transducer's displacement relative to the
+surface, then, for each two-mode transducer, its tip's displacement relative to its first mass. A
+transducer reads out its last stage.
 """
 
 from collections.abc import Sequence
@@ -18,7 +19,14 @@ from pipeline.physics.quadrupole import harmonics, unit_vector
 
 Positive = Annotated[float, msgspec.Meta(gt=0)]
 
-TIGA_POSITIONS_DEG = ((37.3774, 0), (37.3774, 120), (37.3774, 240), (79.1877, 60), (79.1877, 180), (79.1877, 300))
+TIGA_POSITIONS_DEG = (
+    (37.3774, 0),
+    (37.3774, 120),
+    (37.3774, 240),
+    (79.1877, 60),
+    (79.1877, 180),
+    (79.1877, 300),
+)
 """(theta, phi) of the six transducers in the truncated-icosahedron layout."""
 
 
@@ -35,7 +43,10 @@ class Sphere(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defau
 
 
 class Transducer(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
-    """A radial resonator. With `tip_mass_kg` and `tip_frequency_hz` it carries a second, lighter one."""
+    """A radial resonator.
+
+    With `tip_mass_kg` and `tip_frequency_hz` it carries a second, lighter one.
+    """
 
     theta_deg: Annotated[float, msgspec.Meta(ge=0, le=180)]
     phi_deg: Annotated[float, msgspec.Meta(ge=-360, le=720)]
@@ -54,14 +65,19 @@ def pattern_matrix(positions_deg: ArrayLike) -> Array:
 
 
 def mode_channels(displacements: ArrayLike, positions_deg: ArrayLike = TIGA_POSITIONS_DEG) -> Array:
-    """The plain mode channels B q, shape (..., 5), from transducer outputs of shape (..., transducers).
+    """The plain mode channels B q, shape (..., 5), from transducer outputs of shape (...,
+    transducers).
 
-    They follow the five modes one to one only on an ideal sphere with the truncated-icosahedron layout, which is
-    the default. The search uses the full response instead.
+    They follow the five modes one to one only on an ideal sphere with the truncated-icosahedron
+    layout, which is the default. The search uses the full response instead.
     """
-    pattern, q = pattern_matrix(positions_deg), np.asarray(displacements)
+    pattern = pattern_matrix(positions_deg)
+    q = np.asarray(displacements)
     if q.shape[-1:] != pattern.shape[1:]:
-        raise InputError(f"expected {pattern.shape[1]} transducer outputs along the last axis, got shape {q.shape}")
+        raise InputError(
+            f"expected {pattern.shape[1]} transducer outputs along the last axis, got shape"
+            f" {q.shape}"
+        )
     return np.asarray(q @ pattern.T)
 
 
@@ -69,9 +85,12 @@ class Mechanics:
     """mass x'' + damping x' + stiffness x = force, with the outputs in counts `readout @ x`."""
 
     def __init__(self, sphere: Sphere, transducers: Sequence[Transducer]) -> None:
-        self.sphere, self.transducers = sphere, tuple(transducers)
+        self.sphere = sphere
+        self.transducers = tuple(transducers)
         count = len(transducers)
-        springs = [(sphere.mass_kg, frequency, sphere.q) for frequency in sphere.mode_frequencies_hz]
+        springs = [
+            (sphere.mass_kg, frequency, sphere.q) for frequency in sphere.mode_frequencies_hz
+        ]
         springs += [(t.mass_kg, t.frequency_hz, t.q) for t in transducers]
         last_stage = list(range(5, 5 + count))
         for j, t in enumerate(transducers):
@@ -82,7 +101,9 @@ class Mechanics:
         self.size = len(springs)
 
         inertial = np.eye(self.size)  # each body's own displacement, from the relative coordinates
-        inertial[5 : 5 + count, :5] = sphere.alpha * pattern_matrix([(t.theta_deg, t.phi_deg) for t in transducers]).T
+        inertial[5 : 5 + count, :5] = (
+            sphere.alpha * pattern_matrix([(t.theta_deg, t.phi_deg) for t in transducers]).T
+        )
         for j, stage in enumerate(last_stage):
             if stage != 5 + j:
                 inertial[stage] += inertial[5 + j]
@@ -94,22 +115,29 @@ class Mechanics:
         self.mass = inertial.T @ (masses[:, None] * inertial)
         self.stiffness = stretch.T @ ((masses * omega**2)[:, None] * stretch)
         self.damping = stretch.T @ ((masses * omega / qualities)[:, None] * stretch)
-        self.readout = np.eye(self.size)[last_stage] / np.array([[t.metres_per_count] for t in transducers])
+        self.readout = np.eye(self.size)[last_stage] / np.array(
+            [[t.metres_per_count] for t in transducers]
+        )
         self.force_per_strain = sphere.mass_kg * sphere.chi * sphere.radius_m / 2
         """Times the second derivative of h_m, the force on mode m."""
 
     @cached_property
     def modal(self) -> tuple[Array, Array, Array]:
-        """(poles, shapes, drives), such that outputs(t) = shapes @ diag(exp(poles t)) @ drives @ impulse.
+        """(poles, shapes, drives), such that outputs(t) = shapes @ diag(exp(poles t)) @ drives @
+        impulse.
 
-        The 2 x size poles come in conjugate pairs. Shapes are (outputs, poles) and drives (poles, coordinates).
+        The 2 x size poles come in conjugate pairs. Shapes are (outputs, poles) and drives (poles,
+        coordinates).
         """
         # In mass-weighted coordinates and units of the mean frequency, every entry is of order one.
         weight = np.linalg.inv(np.linalg.cholesky(self.mass))
-        stiffness, damping = weight @ self.stiffness @ weight.T, weight @ self.damping @ weight.T
+        stiffness = weight @ self.stiffness @ weight.T
+        damping = weight @ self.damping @ weight.T
         omega = np.sqrt(np.trace(stiffness) / self.size)
         zero = np.zeros_like(stiffness)
-        poles, vectors = np.linalg.eig(np.block([[zero, np.eye(self.size)], [-stiffness / omega**2, -damping / omega]]))
+        poles, vectors = np.linalg.eig(
+            np.block([[zero, np.eye(self.size)], [-stiffness / omega**2, -damping / omega]])
+        )
         shapes = self.readout @ weight.T @ vectors[: self.size]
         return poles * omega, shapes, np.linalg.inv(vectors)[:, self.size :] @ weight / omega
 
@@ -120,7 +148,10 @@ class Mechanics:
         return np.sort(poles.imag[poles.imag > 0] / (2 * np.pi))
 
     def compliance(self, frequency_hz: Array) -> Array:
-        """Counts per newton, shape (frequencies, outputs, coordinates). Frequencies may be complex."""
+        """Counts per newton, shape (frequencies, outputs, coordinates).
+
+        Frequencies may be complex.
+        """
         poles, shapes, drives = self.modal
         residues = (shapes.T[:, :, None] * drives[:, None, :]).reshape(len(poles), -1)
         flat = (1 / (2j * np.pi * frequency_hz[:, None] - poles)) @ residues
@@ -129,4 +160,6 @@ class Mechanics:
     def wave_response(self, frequency_hz: Array) -> Array:
         """T(f) in counts per unit strain, shape (frequencies, outputs, 5)."""
         acceleration = -((2 * np.pi * frequency_hz[:, None, None]) ** 2)
-        return np.asarray(self.compliance(frequency_hz)[:, :, :5] * acceleration * self.force_per_strain)
+        return np.asarray(
+            self.compliance(frequency_hz)[:, :, :5] * acceleration * self.force_per_strain
+        )

@@ -1,4 +1,5 @@
-"""What the paper leaves open: a whole burst, complex amplitudes, and unequal or correlated noise."""
+"""What the paper leaves open: a whole burst, complex amplitudes, and unequal or
+correlated noise."""
 
 from dataclasses import dataclass
 
@@ -31,49 +32,69 @@ class BurstSolution:
     axis_covariance: Array
     """Shape (3, 3), rank 2: the error ellipse about the best peak."""
     plane_normal: Array | None
-    """In the fixed-line case, the normal of the plane that holds the source; `axis` is then any direction in it."""
+    """In the fixed-line case, the normal of the plane that holds the source; `axis` is then any
+    direction in it.
+    """
     amplitudes: Array
-    """For each sample: h+ and hx, with the breathing amplitude for "scalar_tensor"; or a blow's strength."""
+    """For each sample: h+ and hx, with the breathing amplitude for "scalar_tensor"; or a blow's
+    strength.
+    """
     polarization: Polarization | None
     """None for a blow."""
     snr: float
     chi2: float
     dof: int
-    """A `chi2` far above `dof` says that this is not such a source, or that the noise is larger than stated."""
+    """A `chi2` far above `dof` says that this is not such a source, or that the noise is larger
+    than stated.
+    """
 
 
 def burst_axis(samples: ArrayLike, source: Source = "wave") -> Array:
-    """The unit axis, z >= 0, from the eigenvectors of the sum of A(t)^2 over the samples and both quadratures.
+    """The unit axis, z >= 0, from the eigenvectors of the sum of A(t)^2 over the samples and both
+    quadratures.
 
-    `samples` has shape (modes,) or (n, modes), real or complex. For one real sample this is the paper's eigenvector.
+    `samples` has shape (modes,) or (n, modes), real or complex. For one real sample this is the
+    paper's eigenvector.
     """
     rows = np.atleast_2d(_checked_samples(samples, source))
     rows = rows if source == "scalar_tensor" else rows[:, :5]
-    return above_horizon(_principal_axes(rows / np.abs(rows).max())[:, 2 if source == "impulse" else 0])
+    return above_horizon(
+        _principal_axes(rows / np.abs(rows).max())[:, 2 if source == "impulse" else 0]
+    )
 
 
 def solve_burst(
-    samples: ArrayLike, source: Source = "wave", *, sigma: ArrayLike | None = None, covariance: ArrayLike | None = None
+    samples: ArrayLike,
+    source: Source = "wave",
+    *,
+    sigma: ArrayLike | None = None,
+    covariance: ArrayLike | None = None,
 ) -> BurstSolution:
-    """One source for all of `samples`, shape (modes,) or (n, modes), real or complex, with its error region.
+    """One source for all of `samples`, shape (modes,) or (n, modes), real or complex, with its
+    error region.
 
-    Give the noise, which must be independent from sample to sample, in one of two ways. `sigma` is the standard
-    deviation of each real or imaginary part: one number, or one for each mode. `covariance` is E[n n^H], shape
-    (modes, modes). Complex amplitudes a stand for Re[a exp(+i omega t)]; real samples must be in order of time.
+    Give the noise, which must be independent from sample to sample, in one of two ways. `sigma` is
+    the standard deviation of each real or imaginary part: one number, or one for each mode.
+    `covariance` is E[n n^H], shape (modes, modes). Complex amplitudes a stand for Re[a exp(+i omega
+    t)]; real samples must be in order of time.
     """
     g = _checked_samples(samples, source)
     unit = float(np.abs(g).max())
     information = _information(g, unit, sigma, covariance)
     g = g / unit
     components, kept_share = _components(g, information, _POLARIZATIONS[source])
-    fit = fit_direction(components @ information.T, information, source, burst_axis(components, source))
+    fit = fit_direction(
+        components @ information.T, information, source, burst_axis(components, source)
+    )
     pattern = patterns(fit.axis, source, g.shape[-1])
     amplitudes = np.linalg.solve(pattern.T @ information @ pattern, pattern.T @ information @ g.T).T
     fitted = amplitudes @ pattern.T
     normal = _fixed_line(components, information, fit) if source == "scalar_tensor" else None
     polarization = None
     if source != "impulse":
-        polarization = measure_polarization(_dominant(amplitudes), fit.axis, information * kept_share, source)
+        polarization = measure_polarization(
+            _dominant(amplitudes), fit.axis, information * kept_share, source
+        )
     beta, gamma = angles_of(fit.axis)
     return BurstSolution(
         axis=fit.axis,
@@ -99,50 +120,71 @@ def _principal_axes(rows: Array) -> Array:
 def _checked_samples(samples: ArrayLike, source: Source) -> Array:
     g = checked_amplitudes(samples, source, "samples", allow_complex=True)
     if g.ndim > 2 or not g.size:
-        raise InputError(f"samples: expected one burst, of shape (modes,) or (samples, modes), got {g.shape}")
+        raise InputError(
+            f"samples: expected one burst, of shape (modes,) or (samples, modes), got {g.shape}"
+        )
     if not (g if source == "scalar_tensor" else g[..., :5]).any():
         raise InputError("samples: g1..g5 are all zero, so there is no direction")
     return g
 
 
-def _information(g: Array, unit: float, sigma: ArrayLike | None, covariance: ArrayLike | None) -> Array:
+def _information(
+    g: Array, unit: float, sigma: ArrayLike | None, covariance: ArrayLike | None
+) -> Array:
     """The likelihood's J for amplitudes in multiples of `unit`."""
     modes = g.shape[-1]
     if sigma is not None and covariance is None:
-        name, correlation, spread = "sigma", np.eye(modes), checked_sigma(sigma, (modes,))
+        name = "sigma"
+        correlation = np.eye(modes)
+        spread = checked_sigma(sigma, (modes,))
     elif covariance is not None and sigma is None:
-        name, matrix = "covariance", finite_numbers(covariance, "covariance", allow_complex=True)
+        name = "covariance"
+        matrix = finite_numbers(covariance, "covariance", allow_complex=True)
         if matrix.shape != (modes, modes):
             raise InputError(f"covariance: expected shape ({modes}, {modes}), got {matrix.shape}")
         if np.iscomplexobj(matrix) and not np.iscomplexobj(g):
             raise InputError("covariance: is complex, but the samples are real")
         spread = np.sqrt(checked_sigma(matrix.diagonal().real, (modes,), "covariance's diagonal"))
         correlation = matrix / spread / spread[:, None]
-        if np.abs(correlation - correlation.conj().T).max() > 1e-6 or np.linalg.eigvalsh(correlation)[0] < 1e-12:
-            raise InputError("covariance: expected a symmetric (Hermitian), positive definite matrix")
+        if (
+            np.abs(correlation - correlation.conj().T).max() > 1e-6
+            or np.linalg.eigvalsh(correlation)[0] < 1e-12
+        ):
+            raise InputError(
+                "covariance: expected a symmetric (Hermitian), positive definite matrix"
+            )
         spread = spread / np.sqrt(2 if np.iscomplexobj(g) else 1)
     else:
         raise InputError("give the noise as either sigma or covariance")
     if not 1 / _MAX_SNR < unit / spread.min() < _MAX_SNR:
         raise InputError(
-            f"{name}: noise of {spread.min():.3g} beside amplitudes of {unit:.3g}; are they in the same units?"
+            f"{name}: noise of {spread.min():.3g} beside amplitudes of {unit:.3g}; are they in the"
+            " same units?"
         )
     return np.asarray(np.linalg.inv(correlation) / np.outer(spread / unit, spread / unit))
 
 
 def _components(g: Array, information: Array, most: int) -> tuple[Array, float]:
-    """The burst as at most `most` independent samples, and the share of their power that tells of the direction.
+    """The burst as at most `most` independent samples, and the share of their power that tells of
+    the direction.
 
-    Free amplitudes for every sample would fit the noise too, and sharpen the peak without moving it towards the
-    truth. A source has only as many waveforms as polarizations, so the principal components in time hold all of it.
-    Each is weighted by the information that is left after its waveform has been learnt from the same data.
+    Free amplitudes for every sample would fit the noise too, and sharpen the peak without moving it
+    towards the truth. A source has only as many waveforms as polarizations, so the principal
+    components in time hold all of it. Each is weighted by the information that is left after its
+    waveform has been learnt from the same data.
     """
-    rows, parts = np.atleast_2d(g), 2 if np.iscomplexobj(g) else 1
-    waveforms, sizes, _ = np.linalg.svd(rows @ np.linalg.cholesky(information).conj(), full_matrices=False)
-    loudest_noise = parts * (np.sqrt(len(rows)) + np.sqrt(len(information))) ** 2  # the Marchenko-Pastur edge
+    rows = np.atleast_2d(g)
+    parts = 2 if np.iscomplexobj(g) else 1
+    waveforms, sizes, _ = np.linalg.svd(
+        rows @ np.linalg.cholesky(information).conj(), full_matrices=False
+    )
+    # The Marchenko-Pastur edge.
+    loudest_noise = parts * (np.sqrt(len(rows)) + np.sqrt(len(information))) ** 2
     power = sizes[: max(1, int((sizes[:most] ** 2 > loudest_noise).sum()))] ** 2
     weights = np.maximum(1 - parts * (len(rows) - 1) / power, 0.05)
-    return weights[:, None] * (waveforms[:, : len(power)].conj().T @ rows), float(weights**2 @ power / power.sum())
+    return weights[:, None] * (waveforms[:, : len(power)].conj().T @ rows), float(
+        weights**2 @ power / power.sum()
+    )
 
 
 def _chi2(left: Array, information: Array) -> float:
@@ -150,7 +192,9 @@ def _chi2(left: Array, information: Array) -> float:
 
 
 def _dominant(amplitudes: Array) -> Array:
-    """The amplitudes of one sample that holds all of the burst's main polarization, at its loudest sample's phase."""
+    """The amplitudes of one sample that holds all of the burst's main polarization, at its loudest
+    sample's phase.
+    """
     series = np.atleast_2d(amplitudes)
     if len(series) > 2 and not np.iscomplexobj(series):
         weights = 1 + np.sign(np.fft.fftfreq(len(series)))
@@ -162,7 +206,9 @@ def _dominant(amplitudes: Array) -> Array:
 
 
 def _fixed_line(rows: Array, information: Array, fit: DirectionFit) -> Array | None:
-    """The line along which the sphere moves, if motion along it alone explains the samples within the noise."""
+    """The line along which the sphere moves, if motion along it alone explains the samples within
+    the noise.
+    """
     from scipy.optimize import least_squares
     from scipy.special import chdtri
 

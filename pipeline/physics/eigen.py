@@ -1,10 +1,11 @@
 """Eigenvalues and eigenvectors of many traceless response matrices at once, accurate to rounding.
 
-The trigonometric roots of the cubic lose half their digits when two of them nearly coincide. So only the root of
-greatest magnitude, which always stands apart, is taken from it. The other two come from an exact rotation in the
-plane normal to its eigenvector.
+The trigonometric roots of the cubic lose half their digits when two of them nearly coincide. So
+only the root of greatest magnitude, which always stands apart, is taken from it. The other two come
+from an exact rotation in the plane normal to its eigenvector.
 
-The matrices run along the last axis throughout, so that each step is one pass over contiguous memory.
+The matrices run along the last axis throughout, so that each step is one pass over contiguous
+memory.
 """
 
 import numpy as np
@@ -17,7 +18,9 @@ _ROOT3 = np.sqrt(3)
 
 
 def eigensystem(g: Array) -> tuple[Array, Array]:
-    """From amplitudes of order one or zero, shape (5, n): ascending eigenvalues (3, n) and vectors (3, xyz, n)."""
+    """From amplitudes of order one or zero, shape (5, n): ascending eigenvalues (3, n) and vectors
+    (3, xyz, n).
+    """
     if g.shape[1] < _FEW:
         values, vectors = np.linalg.eigh(response_matrix(g.T))
         return values.T, vectors.T
@@ -27,25 +30,40 @@ def eigensystem(g: Array) -> tuple[Array, Array]:
     xx, yy, zz, xy, yz, xz = entries(unit)
     determinant = xx * (yy * zz - yz * yz) + xy * (2 * yz * xz - xy * zz) - xz * xz * yy
     sign = np.copysign(1.0, determinant)
-    apart = sign * (2 / _ROOT3) * np.cos(np.arccos(np.minimum(np.abs(determinant) * (1.5 * _ROOT3), 1)) / 3)
+    apart = (
+        sign
+        * (2 / _ROOT3)
+        * np.cos(np.arccos(np.minimum(np.abs(determinant) * (1.5 * _ROOT3), 1)) / 3)
+    )
     first = null_vector(xx - apart, yy - apart, zz - apart, xy, yz, xz)
 
     u, v = _normals(first)
     turned = np.array(
-        [xx * u[0] + xy * u[1] + xz * u[2], xy * u[0] + yy * u[1] + yz * u[2], xz * u[0] + yz * u[1] + zz * u[2]]
+        [
+            xx * u[0] + xy * u[1] + xz * u[2],
+            xy * u[0] + yy * u[1] + yz * u[2],
+            xz * u[0] + yz * u[1] + zz * u[2],
+        ]
     )
-    plus, cross = np.einsum("in,in->n", u, turned) + apart / 2, np.einsum("in,in->n", v, turned)
+    plus = np.einsum("in,in->n", u, turned) + apart / 2
+    cross = np.einsum("in,in->n", v, turned)
     split = np.sqrt(plus * plus + cross * cross)
-    # The half-angle formula that does not cancel; the offset picks a frame when the two roots are equal.
-    large, stretched = split + np.abs(plus) + 1e-100, plus >= 0
-    cosine, sine = np.where(stretched, large, cross), np.where(stretched, cross, large)
+    # The half-angle formula that does not cancel; the offset picks a frame when the two roots are
+    # equal.
+    large = split + np.abs(plus) + 1e-100
+    stretched = plus >= 0
+    cosine = np.where(stretched, large, cross)
+    sine = np.where(stretched, cross, large)
     length = 1 / np.sqrt(cosine * cosine + sine * sine)
-    cosine, sine = cosine * length, sine * length
+    cosine = cosine * length
+    sine = sine * length
 
     values = np.array([-apart / 2 - split, -apart / 2 + split, apart]) * size
     vectors = np.array([cosine * v - sine * u, cosine * u + sine * v, first])
     positive = sign > 0
-    return np.where(positive, values, values[[2, 0, 1]]), np.where(positive, vectors, vectors[[2, 0, 1]])
+    return np.where(positive, values, values[[2, 0, 1]]), np.where(
+        positive, vectors, vectors[[2, 0, 1]]
+    )
 
 
 def entries(g: Array) -> tuple[Array, Array, Array, Array, Array, Array]:
@@ -57,19 +75,32 @@ def entries(g: Array) -> tuple[Array, Array, Array, Array, Array, Array]:
 def null_vector(xx: Array, yy: Array, zz: Array, xy: Array, yz: Array, xz: Array) -> Array:
     """The unit vector, shape (xyz, ...), that a symmetric matrix of rank two sends to zero.
 
-    The cross product of any two rows lies along it. Some of the three vanish, so the longest is taken.
+    The cross product of any two rows lies along it. Some of the three vanish, so the longest is
+    taken.
     """
-    cxx, cyy, czz = yy * zz - yz * yz, xx * zz - xz * xz, xx * yy - xy * xy
-    cxy, cyz, cxz = yz * xz - xy * zz, xy * xz - xx * yz, xy * yz - yy * xz
-    x, y, z = np.abs(cxx), np.abs(cyy), np.abs(czz)
-    vector = np.where((x >= y) & (x >= z), [cxx, cxy, cxz], np.where(y >= z, [cxy, cyy, cyz], [cxz, cyz, czz]))
+    cxx = yy * zz - yz * yz
+    cyy = xx * zz - xz * xz
+    czz = xx * yy - xy * xy
+    cxy = yz * xz - xy * zz
+    cyz = xy * xz - xx * yz
+    cxz = xy * yz - yy * xz
+    x = np.abs(cxx)
+    y = np.abs(cyy)
+    z = np.abs(czz)
+    vector = np.where(
+        (x >= y) & (x >= z), [cxx, cxy, cxz], np.where(y >= z, [cxy, cyy, cyz], [cxz, cyz, czz])
+    )
     return np.asarray(vector / np.sqrt(np.einsum("i...,i...->...", vector, vector)))
 
 
 def _normals(axis: Array) -> tuple[Array, Array]:
-    """Two unit vectors that complete a frame: the images of x and y under the reflection that takes z to the axis."""
+    """Two unit vectors that complete a frame: the images of x and y under the reflection that takes
+    z to the axis.
+    """
     x, y, z = axis
     sign = np.copysign(1.0, z)
     across = 1 / (1 + np.abs(z))
     mixed = -x * y * across
-    return np.array([1 - x * x * across, mixed, -sign * x]), np.array([mixed, 1 - y * y * across, -sign * y])
+    return np.array([1 - x * x * across, mixed, -sign * x]), np.array(
+        [mixed, 1 - y * y * across, -sign * y]
+    )

@@ -1,4 +1,6 @@
-"""GPS time as integer nanoseconds, and its UTC. Leap seconds come from ERFA's built-in table: nothing is fetched."""
+"""GPS time as integer nanoseconds, and its UTC. Leap seconds come from ERFA's built-in table:
+nothing is fetched.
+"""
 
 from bisect import bisect_right
 from datetime import UTC, datetime, timedelta
@@ -32,7 +34,8 @@ def utc_text(gps_ns: int) -> str:
     """ISO 8601 to the microsecond, with second 60 during a leap second."""
     seconds, nanoseconds = divmod(gps_ns, NS)
     moment = EPOCH + timedelta(seconds=seconds - gps_minus_utc_s(gps_ns))
-    return f"{moment:%Y-%m-%dT%H:%M}:{moment.second + (seconds in _leaps()):02d}.{nanoseconds // 1000:06d}Z"
+    second = moment.second + (seconds in _leaps())
+    return f"{moment:%Y-%m-%dT%H:%M}:{second:02d}.{nanoseconds // 1000:06d}Z"
 
 
 def gps_ns_from_unix(unix_ns: int) -> int:

@@ -1,7 +1,8 @@
 """The eigenvector solution of the inverse problem (Merkowitz 1998, sections II and III).
 
-With independent, equal noise in the mode channels, the source of least square error lies along an eigenvector of the
-response matrix A: for a wave the one whose eigenvalue is nearest zero, for a radial blow the one farthest from it.
+With independent, equal noise in the mode channels, the source of least square error lies along an
+eigenvector of the response matrix A: for a wave the one whose eigenvalue is nearest zero, for a
+radial blow the one farthest from it.
 """
 
 from dataclasses import dataclass
@@ -39,27 +40,33 @@ class Solution:
     plus_axis: Array
     """The lab direction that is stretched most. Its error is the same all over the sky."""
     scalar: Array
-    """The breathing amplitude of a scalar-tensor wave: the strain common to both transverse directions."""
+    """The breathing amplitude of a scalar-tensor wave: the strain common to both transverse
+    directions.
+    """
     strength: Array
     """A blow's g5 in its own frame: positive outwards, negative inwards."""
     fixed_line: Array
-    """True where a scalar-tensor wave moves the sphere along one line only. Every direction normal to that line
-    then fits, and `axis` is merely one of them."""
+    """True where a scalar-tensor wave moves the sphere along one line only. Every direction normal
+    to that line then fits, and `axis` is merely one of them.
+    """
     plane_normal: Array
     """That line where `fixed_line` is true, and zero elsewhere."""
 
 
 def solve(g: ArrayLike, source: Source = "wave", sigma: ArrayLike | None = None) -> Solution:
-    """The best source for each set of real mode amplitudes, shape (..., 5), or (..., 6) with g0 last.
+    """The best source for each set of real mode amplitudes, shape (..., 5), or (..., 6) with g0
+    last.
 
-    `sigma`, the noise in each channel, serves only to recognise the fixed-line case. Without it the residual stands
-    in for the noise. For error regions, complex amplitudes, several samples or unequal noise, see `solve_burst`.
+    `sigma`, the noise in each channel, serves only to recognise the fixed-line case. Without it the
+    residual stands in for the noise. For error regions, complex amplitudes, several samples or
+    unequal noise, see `solve_burst`.
     """
     amplitudes = checked_amplitudes(g, source)
     shape = amplitudes.shape[:-1]
     rows = amplitudes.reshape(-1, amplitudes.shape[-1])
     noise = None if sigma is None else checked_sigma(sigma, shape).ravel()
-    vectors, numbers = np.zeros((4, len(rows), 3)), np.zeros((7, len(rows)))
+    vectors = np.zeros((4, len(rows), 3))
+    numbers = np.zeros((7, len(rows)))
     for start in range(0, len(rows), _CHUNK):
         part = slice(start, start + _CHUNK)
         columns = np.ascontiguousarray(rows[part].T)
@@ -67,21 +74,39 @@ def solve(g: ArrayLike, source: Source = "wave", sigma: ArrayLike | None = None)
         if not scale.all():
             raise _no_signal(amplitudes, source)
         _solve_columns(
-            columns / scale, scale, source, None if noise is None else noise[part], vectors[:, part], numbers[:, part]
+            columns / scale,
+            scale,
+            source,
+            None if noise is None else noise[part],
+            vectors[:, part],
+            numbers[:, part],
         )
     axis, eigenvalues, plus_axis, normal = vectors.reshape(4, *shape, 3)
     beta, gamma, residual, h_plus, h_cross, scalar, strength = numbers.reshape(7, *shape)
     fixed_line = normal.any(axis=-1) if source == "scalar_tensor" else np.zeros(shape, bool)[()]
     return Solution(
-        axis, beta, gamma, eigenvalues, residual, h_plus, h_cross, plus_axis, scalar, strength, fixed_line, normal
+        axis,
+        beta,
+        gamma,
+        eigenvalues,
+        residual,
+        h_plus,
+        h_cross,
+        plus_axis,
+        scalar,
+        strength,
+        fixed_line,
+        normal,
     )
 
 
 def noiseless_angles(g: ArrayLike) -> tuple[Array, Array]:
-    """The paper's closed-form beta and gamma, for the noiseless amplitudes of a general-relativity wave.
+    """The paper's closed-form beta and gamma, for the noiseless amplitudes of a general-relativity
+    wave.
 
-    Its two tangents are ratios within the cross product of two rows of A. Keeping that vector whole keeps the
-    quadrant, and choosing the rows avoids 0/0. With noise this is not the best fit: use `solve`.
+    Its two tangents are ratios within the cross product of two rows of A. Keeping that vector whole
+    keeps the quadrant, and choosing the rows avoids 0/0. With noise this is not the best fit: use
+    `solve`.
     """
     amplitudes = checked_amplitudes(g)
     columns = np.moveaxis(amplitudes[..., :5], -1, 0)
@@ -92,30 +117,42 @@ def noiseless_angles(g: ArrayLike) -> tuple[Array, Array]:
 
 
 def _no_signal(amplitudes: Array, source: Source) -> InputError:
-    empty = np.asarray(~(amplitudes if source == "scalar_tensor" else amplitudes[..., :5]).any(axis=-1))
+    empty = np.asarray(
+        ~(amplitudes if source == "scalar_tensor" else amplitudes[..., :5]).any(axis=-1)
+    )
     return InputError(f"g{first_index(empty)}: g1..g5 are all zero, so there is no direction")
 
 
-def _solve_columns(g: Array, scale: Array, source: Source, sigma: Array | None, vectors: Array, numbers: Array) -> None:
-    """Fills `vectors` (4, n, 3) and `numbers` (7, n), in the order in which `solve` unpacks them."""
+def _solve_columns(
+    g: Array, scale: Array, source: Source, sigma: Array | None, vectors: Array, numbers: Array
+) -> None:
+    """Fills `vectors` (4, n, 3) and `numbers` (7, n), in the order in which `solve`
+    unpacks them."""
     traceless, frame = eigensystem(g[:5])
     monopole = g[5] if len(g) == 6 else 0.0
     values = traceless + monopole
     vectors[1] = (values * scale).T
     if source == "wave":  # the middle eigenvalue of a traceless matrix is the one nearest zero
-        axis, stretched, amplitude = frame[1], frame[2], (traceless[2] - traceless[0]) / 2
+        axis = frame[1]
+        stretched = frame[2]
+        amplitude = (traceless[2] - traceless[0]) / 2
         residual = 0.75 * traceless[1] ** 2 + 1.5 * monopole**2
     elif source == "impulse":
         outward = traceless[1] <= 0
-        axis, along = np.where(outward, frame[2], frame[0]), np.where(outward, traceless[2], traceless[0])
+        axis = np.where(outward, frame[2], frame[0])
+        along = np.where(outward, traceless[2], traceless[0])
         residual = (traceless[1] + along / 2) ** 2 + 1.5 * monopole**2
         numbers[6] = along * (np.sqrt(3) / 2) * scale
     else:
-        low, high = values[0] + values[1] >= 0, values[1] + values[2] < 0
+        low = values[0] + values[1] >= 0
+        high = values[1] + values[2] < 0
         axis = np.where(low, frame[0], np.where(high, frame[2], frame[1]))
         along = np.where(low, values[0], np.where(high, values[2], values[1]))
-        least, most = np.where(low, values[1], values[0]), np.where(high, values[1], values[2])
-        stretched, amplitude, residual = np.where(high, frame[1], frame[2]), (most - least) / 2, along**2 / 2
+        least = np.where(low, values[1], values[0])
+        most = np.where(high, values[1], values[2])
+        stretched = np.where(high, frame[1], frame[2])
+        amplitude = (most - least) / 2
+        residual = along**2 / 2
         numbers[5] = (most + least) / 2 * scale
         fixed = _on_one_line(along, least, most, None if sigma is None else sigma / scale)
         vectors[3] = np.where(fixed, _upper_end(np.where(most >= -least, frame[2], frame[0])), 0).T
@@ -123,33 +160,42 @@ def _solve_columns(g: Array, scale: Array, source: Source, sigma: Array | None, 
     x, y, z = axis = _upper_end(axis)
     sin_beta = np.sqrt(x * x + y * y)
     vectors[0] = axis.T
-    numbers[0], numbers[1] = np.arctan2(sin_beta, z), np.arctan2(y, 0.0 - x)
+    numbers[0] = np.arctan2(sin_beta, z)
+    numbers[1] = np.arctan2(y, 0.0 - x)
     numbers[2] = residual * scale * scale
     if source != "impulse":
         pole = sin_beta == 0
-        cos_gamma, sin_gamma = (pole - x) / (sin_beta + pole), y / (sin_beta + pole)
+        cos_gamma = (pole - x) / (sin_beta + pole)
+        sin_gamma = y / (sin_beta + pole)
         cosine = z * (cos_gamma * stretched[0] - sin_gamma * stretched[1]) + sin_beta * stretched[2]
         sine = sin_gamma * stretched[0] + cos_gamma * stretched[1]
         amplitude = amplitude * scale
-        numbers[3], numbers[4] = amplitude * (cosine * cosine - sine * sine), 2 * amplitude * cosine * sine
+        numbers[3] = amplitude * (cosine * cosine - sine * sine)
+        numbers[4] = 2 * amplitude * cosine * sine
         vectors[2] = _upper_end(stretched).T
 
 
 def _on_one_line(along: Array, least: Array, most: Array, sigma: Array | None) -> Array:
     """Whether the two eigenvalues nearest zero are both zero, as far as the noise lets one tell."""
-    second, largest = np.minimum(abs(least), abs(most)), np.maximum(abs(least), abs(most))
+    second = np.minimum(abs(least), abs(most))
+    largest = np.maximum(abs(least), abs(most))
     if sigma is not None:
-        return np.asarray(np.hypot(along, second) / np.sqrt(_FIXED_LINE_CHI2 * DIAGONAL_VARIANCE) <= sigma)
-    # The residual is one draw of the noise, and one time in a thousand it is a thousand times too small. So a
-    # second eigenvalue under a twentieth of the largest counts only where the residual shows noiseless data.
+        return np.asarray(
+            np.hypot(along, second) / np.sqrt(_FIXED_LINE_CHI2 * DIAGONAL_VARIANCE) <= sigma
+        )
+    # The residual is one draw of the noise, and one time in a thousand it is a thousand times too
+    # small. So a second eigenvalue under a twentieth of the largest counts only where the residual
+    # shows noiseless data.
     doubt = np.clip(largest / 20, 4 * abs(along), 1000 * abs(along))
     return np.asarray(second <= np.maximum(doubt, 1e-6 * largest))
 
 
 def _upper_end(axis: Array) -> Array:
-    """The end with z >= 0 of axes of shape (xyz, ...); on the equator, the one with gamma in [0, pi).
+    """The end with z >= 0 of axes of shape (xyz, ...); on the equator, the one with gamma in [0,
+    pi).
 
-    Components that are only rounding become zero, or they would choose gamma at a pole and the end on the equator.
+    Components that are only rounding become zero, or they would choose gamma at a pole and the end
+    on the equator.
     """
     x, y, z = axis = axis * (np.abs(axis) > _ROUNDING)
     return np.asarray(axis * np.copysign(1.0, np.where(z != 0, z, np.where(y != 0, y, -x))) + 0.0)

@@ -1,7 +1,9 @@
-"""The direction of a wave whose polarization is known, as the classes II6 and III5 need (Merkowitz 1998, III B).
+"""The direction of a wave whose polarization is known, as the classes II6 and III5 need (Merkowitz
+1998, III B).
 
-A = s R E R^T, with E known. The rotation R of least square error takes E's eigenvectors to A's, in the order of
-their eigenvalues. Each eigenvector's sign is free, which leaves four rotations; equal eigenvalues leave a continuum.
+A = s R E R^T, with E known. The rotation R of least square error takes E's eigenvectors to A's, in
+the order of their eigenvalues. Each eigenvector's sign is free, which leaves four rotations; equal
+eigenvalues leave a continuum.
 """
 
 from dataclasses import dataclass
@@ -16,16 +18,23 @@ from pipeline.physics.quadrupole import angles_of, response_matrix, wave_frame
 from pipeline.physics.theories import NewmanPenrose
 
 _HALF_TURNS = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
-_RESOLVED = 5.0  # standard deviations by which two fits, or two eigenvalues, must differ to be told apart
+# Standard deviations by which two fits, or two eigenvalues, must differ to be told apart.
+_RESOLVED = 5.0
 _ROUNDING = 1e-7
 
 
 @dataclass(frozen=True)
 class Orientation:
-    """One way to turn and scale the polarization that gives the amplitudes. Angles are in radians."""
+    """One way to turn and scale the polarization that gives the amplitudes.
+
+    Angles are in radians.
+    """
 
     direction: Array
-    """The wave frame's z axis in the lab. It has a sense: its antipode fits the mirror-image polarization."""
+    """The wave frame's z axis in the lab.
+
+    It has a sense: its antipode fits the mirror-image polarization.
+    """
     alpha: float
     beta: float
     gamma: float
@@ -37,7 +46,8 @@ class Orientation:
 
 @dataclass(frozen=True)
 class Cone:
-    """Every direction at `half_angle` radians from `axis`, or from its antipode, fits equally well."""
+    """Every direction at `half_angle` radians from `axis`, or from its antipode, fits
+    equally well."""
 
     axis: Array
     half_angle: float
@@ -57,14 +67,20 @@ class KnownPolarizationSolution:
 def solve_known_polarization(
     g: ArrayLike, polarization: NewmanPenrose, sigma: float | None = None
 ) -> KnownPolarizationSolution:
-    """Every direction from which `polarization`, known up to a factor, gives the six amplitudes `g`.
+    """Every direction from which `polarization`, known up to a factor, gives the six amplitudes
+    `g`.
 
     `sigma` is the noise in each channel. Without it the residual stands in for the noise.
     """
-    amplitudes, known = checked_amplitudes(g, "scalar_tensor"), polarization.matrix()
+    amplitudes = checked_amplitudes(g, "scalar_tensor")
+    known = polarization.matrix()
     if amplitudes.ndim != 1 or known.ndim != 2:
-        raise InputError(f"expected one event and one polarization, got shapes {amplitudes.shape}, {known.shape[:-2]}")
-    unit, known_unit = np.abs(amplitudes).max(), np.abs(known).max()
+        raise InputError(
+            f"expected one event and one polarization, got shapes {amplitudes.shape},"
+            f" {known.shape[:-2]}"
+        )
+    unit = np.abs(amplitudes).max()
+    known_unit = np.abs(known).max()
     if not unit or not known_unit:
         raise InputError(f"{'polarization' if unit else 'g'}: all zero, so there is no direction")
     measured, lab = np.linalg.eigh(response_matrix(amplitudes / unit))
@@ -76,7 +92,9 @@ def solve_known_polarization(
         fits.append((float(np.sum((measured - scale * values[order]) ** 2) / 2), scale, order))
     fits.sort(key=lambda fit: fit[0])
     least = fits[0][0]
-    noise = max(np.sqrt(least / 2) if sigma is None else float(checked_sigma(sigma)) / unit, _ROUNDING)
+    noise = max(
+        np.sqrt(least / 2) if sigma is None else float(checked_sigma(sigma)) / unit, _ROUNDING
+    )
 
     orientations: list[Orientation] = []
     cones: list[Cone] = []
@@ -86,7 +104,9 @@ def solve_known_polarization(
         # A turn between two eigenvectors is measured to noise / gap radians.
         equal = np.abs(scale * np.diff(values[order])) < _RESOLVED * noise
         if equal.all():
-            words = "no direction: within the noise, this polarization looks the same from everywhere"
+            words = (
+                "no direction: within the noise, this polarization looks the same from everywhere"
+            )
             return KnownPolarizationSolution((), (), least * unit**2, words)
         lone = 2 if equal[0] else 0
         half_angle = float(np.arccos(min(abs(frame[2, order[lone]]), 1)))
@@ -94,9 +114,16 @@ def solve_known_polarization(
             cones.append(Cone(lab[:, lone], half_angle))
             continue
         for rotation in _rotations(lab, frame[:, order]):
-            if all(np.linalg.norm(rotation[:, 2] - other.direction) > _ROUNDING for other in orientations):
-                orientations.append(_orientation(rotation, scale * unit / known_unit, residual * unit**2))
-    return KnownPolarizationSolution(tuple(orientations), tuple(cones), least * unit**2, _in_words(orientations, cones))
+            if all(
+                np.linalg.norm(rotation[:, 2] - other.direction) > _ROUNDING
+                for other in orientations
+            ):
+                orientations.append(
+                    _orientation(rotation, scale * unit / known_unit, residual * unit**2)
+                )
+    return KnownPolarizationSolution(
+        tuple(orientations), tuple(cones), least * unit**2, _in_words(orientations, cones)
+    )
 
 
 def _rotations(lab: Array, frame: Array) -> Array:
@@ -108,16 +135,32 @@ def _orientation(rotation: Array, scale: float, residual: float) -> Orientation:
     direction = rotation[:, 2]
     beta, gamma = angles_of(direction)
     cosine, sine, _ = wave_frame(direction)[:, 0] @ rotation
-    return Orientation(direction, float(np.arctan2(sine, cosine)), float(beta), float(gamma), float(scale), residual)
+    return Orientation(
+        direction,
+        float(np.arctan2(sine, cosine)),
+        float(beta),
+        float(gamma),
+        float(scale),
+        residual,
+    )
 
 
 def _in_words(orientations: list[Orientation], cones: list[Cone]) -> str:
     if cones:
         planar = all(abs(cone.half_angle - np.pi / 2) < _ROUNDING for cone in cones)
-        return f"two eigenvalues are equal, so the source lies anywhere {'in a plane' if planar else 'on a cone'}"
-    if len(orientations) == 2 and orientations[0].direction @ orientations[1].direction < _ROUNDING - 1:
+        return (
+            "two eigenvalues are equal, so the source lies anywhere"
+            f" {'in a plane' if planar else 'on a cone'}"
+        )
+    if (
+        len(orientations) == 2
+        and orientations[0].direction @ orientations[1].direction < _ROUNDING - 1
+    ):
         return "one axis: a direction and its antipode fit equally well"
-    words = f"{len(orientations)} directions fit equally well, related by half turns about the eigenvectors of A"
+    words = (
+        f"{len(orientations)} directions fit equally well, related by half turns about the"
+        " eigenvectors of A"
+    )
     if len({orientation.scale > 0 for orientation in orientations}) == 2:
         words += " or by the wave's sign"
     return words + "; their antipodes fit the mirror-image polarization"

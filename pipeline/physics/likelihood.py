@@ -1,9 +1,11 @@
-"""The direction of greatest likelihood, and its error region, when the noise is unequal or correlated.
+"""The direction of greatest likelihood, and its error region, when the noise is unequal or
+correlated.
 
-For measured amplitudes g with information matrix J, a signal s has chi-square (g - s)^H J (g - s). J is the inverse
-covariance of real amplitudes, and twice the inverse of E[n n^H] for complex ones. With z = J g and the source's
-patterns F(n), twice the log likelihood ratio at the best polarization is the *power* z^H F (F^T J F)^-1 F^T z.
-With equal noise and one real sample its maximum is the paper's eigenvector.
+For measured amplitudes g with information matrix J, a signal s has chi-square (g - s)^H J (g - s).
+J is the inverse covariance of real amplitudes, and twice the inverse of E[n n^H] for complex ones.
+With z = J g and the source's patterns F(n), twice the log likelihood ratio at the best polarization
+is the *power* z^H F (F^T J F)^-1 F^T z. With equal noise and one real sample its maximum is the
+paper's eigenvector.
 
 `z` has shape (modes,), or (samples, modes) for independent samples of one burst.
 """
@@ -20,7 +22,8 @@ from pipeline.physics.quadrupole import above_horizon, mode_amplitudes, mode_rot
 
 Source: TypeAlias = Literal["wave", "scalar_tensor", "impulse"]
 
-_PLUS, _CROSS = np.diag([1.0, -1.0, 0.0]), np.array([[0.0, 1.0, 0.0], [1.0, 0.0, 0.0], [0.0, 0.0, 0.0]])
+_PLUS = np.diag([1.0, -1.0, 0.0])
+_CROSS = np.array([[0.0, 1.0, 0.0], [1.0, 0.0, 0.0], [0.0, 0.0, 0.0]])
 _TENSORS: dict[Source, Array] = {
     "wave": np.array([_PLUS, _CROSS]),
     "scalar_tensor": np.array([_PLUS, _CROSS, np.diag([1.0, 1.0, 0.0])]),
@@ -34,7 +37,9 @@ _GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
 
 
 def patterns(axis: Array, source: Source = "wave", modes: int = 5) -> Array:
-    """F(n), shape (..., modes, polarizations): plus, cross and, for "scalar_tensor", breathing; or a blow's one."""
+    """F(n), shape (..., modes, polarizations): plus, cross and, for "scalar_tensor", breathing; or
+    a blow's one.
+    """
     return np.asarray(mode_rotation(wave_frame(axis), modes) @ _along_z(source, modes))
 
 
@@ -44,7 +49,9 @@ def _along_z(source: Source, modes: int) -> Array:
 
 
 class _Directions:
-    """Fixed directions, with the products of their patterns laid out so that the power is two matrix products."""
+    """Fixed directions, with the products of their patterns laid out so that the power is two
+    matrix products.
+    """
 
     def __init__(self, axes: Array, source: Source, modes: int) -> None:
         self.axes = axes
@@ -58,7 +65,9 @@ class _Directions:
     def power(self, z: Array, information: Array) -> Array:
         """`z` is complex and contiguous, shape (modes, samples); so is `information`."""
         # Viewing complex as pairs of reals keeps the tables real, which halves the work.
-        along = (self._patterns @ z.view(float)).view(complex).reshape(self._size, len(self.axes), -1)
+        along = (
+            (self._patterns @ z.view(float)).view(complex).reshape(self._size, len(self.axes), -1)
+        )
         packed = (self._products @ information.reshape(-1, 1).view(float)).view(complex)
         gram = dict(zip(self._pairs, packed.reshape(len(self._pairs), -1, 1), strict=True))
         power = 0.0
@@ -79,13 +88,17 @@ def _hemisphere(source: Source, modes: int) -> _Directions:
     k = np.arange(_GRID_POINTS)
     height = (k + 0.5) / _GRID_POINTS
     radius = np.sqrt(1 - height**2)
-    axes = np.column_stack([radius * np.cos(k * _GOLDEN_ANGLE), radius * np.sin(k * _GOLDEN_ANGLE), height])
+    axes = np.column_stack(
+        [radius * np.cos(k * _GOLDEN_ANGLE), radius * np.sin(k * _GOLDEN_ANGLE), height]
+    )
     return _Directions(axes, source, modes)
 
 
 @cache
 def _stencil(source: Source, modes: int) -> _Directions:
-    axes = np.array([[x * _STENCIL_STEP, y * _STENCIL_STEP, 1.0] for x in (-1, 0, 1) for y in (-1, 0, 1)])
+    axes = np.array(
+        [[x * _STENCIL_STEP, y * _STENCIL_STEP, 1.0] for x in (-1, 0, 1) for y in (-1, 0, 1)]
+    )
     return _Directions(axes / np.linalg.norm(axes, axis=1, keepdims=True), source, modes)
 
 
@@ -114,7 +127,9 @@ class DirectionFit:
     power: float
     """Twice the log likelihood ratio: the square of the fit's SNR."""
     amplitudes: Array
-    """Of each polarization of `patterns(axis)`; shape (polarizations,) or (samples, polarizations), as `z`."""
+    """Of each polarization of `patterns(axis)`; shape (polarizations,) or (samples, polarizations),
+    as `z`.
+    """
     _peaks: list[_Peak]
     _grid_axes: Array
     _grid_power: Array
@@ -126,22 +141,33 @@ class DirectionFit:
         return np.asarray(spread @ spread.T)
 
     def error_radius(self, probability: float = 0.9, error_scale: float = 1.0) -> float:
-        """The radius about `axis`, in radians, that holds this much of the posterior, other peaks included.
+        """The radius about `axis`, in radians, that holds this much of the posterior, other peaks
+        included.
 
-        `error_scale` widens every error by that factor, for data that the model fits worse than noise explains.
+        `error_scale` widens every error by that factor, for data that the model fits worse than
+        noise explains.
         """
         if self._peaks[0].widths.min() * error_scale > 0.6 * _GRID_STEP:
-            points, weights = self._grid_axes, np.exp((self._grid_power - self.power) / (2 * error_scale**2))
+            points = self._grid_axes
+            weights = np.exp((self._grid_power - self.power) / (2 * error_scale**2))
         else:  # too sharp for the grid, and so close to Gaussian
             normal = _normal_points()
-            points = np.concatenate([p.axis + (normal * p.widths * error_scale) @ p.tangents.T for p in self._peaks])
+            points = np.concatenate(
+                [p.axis + (normal * p.widths * error_scale) @ p.tangents.T for p in self._peaks]
+            )
             points /= np.linalg.norm(points, axis=1, keepdims=True)
-            masses = [np.exp((p.power - self.power) / (2 * error_scale**2)) * p.widths.prod() for p in self._peaks]
+            masses = [
+                np.exp((p.power - self.power) / (2 * error_scale**2)) * p.widths.prod()
+                for p in self._peaks
+            ]
             weights = np.repeat(masses, len(normal))
         held = weights > 1e-7 * weights.max()
-        points, weights = points[held], weights[held]
+        points = points[held]
+        weights = weights[held]
         cosine = points @ self.axis
-        angles = np.arctan2(np.linalg.norm(points - cosine[:, None] * self.axis, axis=1), np.abs(cosine))
+        angles = np.arctan2(
+            np.linalg.norm(points - cosine[:, None] * self.axis, axis=1), np.abs(cosine)
+        )
         order = np.argsort(angles)
         within = np.cumsum(weights[order]) - weights[order] / 2
         return float(np.interp(probability * weights.sum(), within, angles[order]))
@@ -161,19 +187,28 @@ def prepare(source: Source, modes: int) -> None:
 
 
 def sky_power(z: Array, information: Array, axes: Array, source: Source = "wave") -> Array:
-    """The power in each of the directions `axes`, shape (directions, 3). The posterior goes as exp(power / 2)."""
+    """The power in each of the directions `axes`, shape (directions, 3).
+
+    The posterior goes as exp(power / 2).
+    """
     columns, information, _ = _scaled(z, information)
     return _Directions(axes, source, len(information)).power(columns, information)
 
 
 def power_bound(z: Array, information: Array, source: Source = "wave") -> float:
-    """The greatest power on the search grid: a quick lower bound, within about 1% of `fit_direction`'s."""
+    """The greatest power on the search grid: a quick lower bound, within about 1% of
+    `fit_direction`'s.
+    """
     columns, information, _ = _scaled(z, information)
     return float(_hemisphere(source, len(information)).power(columns, information).max())
 
 
-def fit_direction(z: Array, information: Array, source: Source = "wave", start: Array | None = None) -> DirectionFit:
-    """Climb from every promising point of a grid, and from `start` (the eigenvector) if that lies elsewhere."""
+def fit_direction(
+    z: Array, information: Array, source: Source = "wave", start: Array | None = None
+) -> DirectionFit:
+    """Climb from every promising point of a grid, and from `start` (the eigenvector) if that lies
+    elsewhere.
+    """
     columns, information, unit = _scaled(z, information)
     modes = len(information)
     grid = _hemisphere(source, modes)
@@ -182,14 +217,18 @@ def fit_direction(z: Array, information: Array, source: Source = "wave", start: 
     if start is not None and max(abs(start @ other) for other in starts) < np.cos(5 * _GRID_STEP):
         starts.append(start)
     peaks: list[_Peak] = []
-    for peak in sorted((_climb(columns, information, source, axis) for axis in starts), key=lambda p: -p.power):
+    for peak in sorted(
+        (_climb(columns, information, source, axis) for axis in starts), key=lambda p: -p.power
+    ):
         if all(abs(peak.axis @ other.axis) < np.cos(_GRID_STEP / 2) for other in peaks):
             peaks.append(peak)
     axis = above_horizon(peaks[0].axis)
     best = patterns(axis, source, modes)
     amplitudes = np.linalg.solve(best.T @ information @ best, best.T @ columns).T / unit
     amplitudes = amplitudes if np.iscomplexobj(z) else amplitudes.real
-    return DirectionFit(axis, peaks[0].power, amplitudes[0] if z.ndim == 1 else amplitudes, peaks, grid.axes, power)
+    return DirectionFit(
+        axis, peaks[0].power, amplitudes[0] if z.ndim == 1 else amplitudes, peaks, grid.axes, power
+    )
 
 
 def _summits(axes: Array, power: Array) -> Array:
@@ -203,7 +242,8 @@ def _summits(axes: Array, power: Array) -> Array:
 
 def _climb(z: Array, information: Array, source: Source, axis: Array) -> _Peak:
     """Newton's method in the frame of the current axis, where there is no pole."""
-    stencil, step = _stencil(source, len(information)), _STENCIL_STEP
+    stencil = _stencil(source, len(information))
+    step = _STENCIL_STEP
     best: _Peak | None = None
     for _ in range(40):
         frame = wave_frame(axis)
@@ -212,18 +252,35 @@ def _climb(z: Array, information: Array, source: Source, axis: Array) -> _Peak:
         if best is not None and p[4] < best.power:  # overshot: go half way back
             axis = (axis + best.axis) / np.linalg.norm(axis + best.axis)
             continue
-        # Two by two, so plain numbers are faster than arrays: turn to the principal axes of the curvature.
-        xx, yy, xy = 2 * p[4] - p[7] - p[1], 2 * p[4] - p[5] - p[3], (p[2] + p[6] - p[0] - p[8]) / 4
-        angle, split = math.atan2(2 * xy, xx - yy) / 2, math.hypot(2 * xy, xx - yy)
-        cos, sin, x, y = math.cos(angle), math.sin(angle), (p[7] - p[1]) / (2 * step), (p[5] - p[3]) / (2 * step)
+        # Two by two, so plain numbers are faster than arrays: turn to the principal axes of the
+        # curvature.
+        xx = 2 * p[4] - p[7] - p[1]
+        yy = 2 * p[4] - p[5] - p[3]
+        xy = (p[2] + p[6] - p[0] - p[8]) / 4
+        angle = math.atan2(2 * xy, xx - yy) / 2
+        split = math.hypot(2 * xy, xx - yy)
+        cos = math.cos(angle)
+        sin = math.sin(angle)
+        x = (p[7] - p[1]) / (2 * step)
+        y = (p[5] - p[3]) / (2 * step)
         slopes = (cos * x + sin * y, cos * y - sin * x)
-        curvatures = [max(abs(xx + yy + s) / (2 * step**2), 1e-9 * p[4] + 1e-300) for s in (split, -split)]
-        move = [min(max(slope / curvature, -0.2), 0.2) for slope, curvature in zip(slopes, curvatures, strict=True)]
+        curvatures = [
+            max(abs(xx + yy + s) / (2 * step**2), 1e-9 * p[4] + 1e-300) for s in (split, -split)
+        ]
+        move = [
+            min(max(slope / curvature, -0.2), 0.2)
+            for slope, curvature in zip(slopes, curvatures, strict=True)
+        ]
         tangents = frame[:, :2] @ np.array([[cos, -sin], [sin, cos]])
-        best = _Peak(axis, p[4], tangents, np.array([min(math.sqrt(2 / c), math.pi) for c in curvatures]))
+        best = _Peak(
+            axis, p[4], tangents, np.array([min(math.sqrt(2 / c), math.pi) for c in curvatures])
+        )
         axis = (axis + tangents @ move) / math.hypot(1, *move)
-        if max(map(abs, move)) < 5e-4:  # convergence is quadratic: this last step leaves about 1e-6 radians
-            return _Peak(axis, p[4] + (slopes[0] * move[0] + slopes[1] * move[1]) / 2, tangents, best.widths)
+        # Convergence is quadratic: this last step leaves about 1e-6 radians.
+        if max(map(abs, move)) < 5e-4:
+            return _Peak(
+                axis, p[4] + (slopes[0] * move[0] + slopes[1] * move[1]) / 2, tangents, best.widths
+            )
     if best is None:
         raise ArithmeticError("the likelihood could not be evaluated")
     return best

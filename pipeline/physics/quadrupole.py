@@ -23,7 +23,9 @@ BASIS[4] = np.diag([-_THIRD, -_THIRD, 2 * _THIRD])
 BASIS[5] = np.eye(3)
 
 DIAGONAL_VARIANCE = 7 / 3
-"""Of n.A.n for any unit vector n, with unit noise in all six channels: 4/3 from g1..g5 and 1 from g0."""
+"""Of n.A.n for any unit vector n, with unit noise in all six channels: 4/3 from g1..g5 and 1 from
+g0.
+"""
 
 _FLAT = BASIS.reshape(6, 9)
 _DUAL = _FLAT / (_FLAT**2).sum(axis=1, keepdims=True)
@@ -44,13 +46,18 @@ def mode_amplitudes(matrix: Array, modes: int = 5) -> Array:
 
 def harmonics(direction: Array) -> Array:
     """The real spherical harmonics Y_m, shape (..., 5), at unit vectors of shape (..., 3)."""
-    return np.asarray(np.sqrt(15 / (4 * np.pi)) * mode_amplitudes(direction[..., :, None] * direction[..., None, :]))
+    return np.asarray(
+        np.sqrt(15 / (4 * np.pi))
+        * mode_amplitudes(direction[..., :, None] * direction[..., None, :])
+    )
 
 
 def unit_vector(theta: ArrayLike, phi: ArrayLike) -> Array:
     """From the usual polar angles, in radians."""
     theta, phi = np.broadcast_arrays(theta, phi)
-    return np.stack([np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)], axis=-1)
+    return np.stack(
+        [np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)], axis=-1
+    )
 
 
 def axis_from_angles(beta: ArrayLike, gamma: ArrayLike) -> Array:
@@ -59,8 +66,13 @@ def axis_from_angles(beta: ArrayLike, gamma: ArrayLike) -> Array:
 
 
 def angles_of(axis: Array) -> tuple[Array, Array]:
-    """The paper's beta in [0, pi] and gamma in (-pi, pi] for unit vectors of shape (..., 3). At a pole gamma is 0."""
-    x, y, z = axis[..., 0], axis[..., 1], axis[..., 2]
+    """The paper's beta in [0, pi] and gamma in (-pi, pi] for unit vectors of shape (..., 3).
+
+    At a pole gamma is 0.
+    """
+    x = axis[..., 0]
+    y = axis[..., 1]
+    z = axis[..., 2]
     # Adding zero turns -0.0 into 0.0, which keeps the poles off arctan2's branch cut.
     return np.arctan2(np.hypot(x, y), z), np.arctan2(y + 0.0, 0.0 - x)
 
@@ -72,7 +84,9 @@ def above_horizon(axis: Array) -> Array:
 
 def angle_between_axes(a: Array, b: Array) -> Array:
     """In radians, at most pi/2: one sphere cannot tell a direction from its antipode."""
-    return np.asarray(np.arctan2(np.linalg.norm(np.cross(a, b), axis=-1), np.abs((a * b).sum(axis=-1))))
+    return np.asarray(
+        np.arctan2(np.linalg.norm(np.cross(a, b), axis=-1), np.abs((a * b).sum(axis=-1)))
+    )
 
 
 def wave_frame(axis: Array) -> Array:
@@ -83,35 +97,50 @@ def wave_frame(axis: Array) -> Array:
         across, along = (-x / sin, y / sin) if sin else (1.0, 0.0)
         return np.array([[across * z, along, x], [-along * z, across, y], [sin, 0.0, z]])
     beta, gamma = angles_of(axis)
-    cos_beta, cos_gamma, sin_gamma = np.cos(beta), np.cos(gamma), np.sin(gamma)
+    cos_beta = np.cos(beta)
+    cos_gamma = np.cos(gamma)
+    sin_gamma = np.sin(gamma)
     frame = np.zeros((*axis.shape, 3))
-    frame[..., 0, 0], frame[..., 1, 0], frame[..., 2, 0] = cos_gamma * cos_beta, -sin_gamma * cos_beta, np.sin(beta)
-    frame[..., 0, 1], frame[..., 1, 1] = sin_gamma, cos_gamma
+    frame[..., 0, 0] = cos_gamma * cos_beta
+    frame[..., 1, 0] = -sin_gamma * cos_beta
+    frame[..., 2, 0] = np.sin(beta)
+    frame[..., 0, 1] = sin_gamma
+    frame[..., 1, 1] = cos_gamma
     frame[..., 2] = axis
     return frame
 
 
 def rotation_matrix(alpha: ArrayLike, beta: ArrayLike, gamma: ArrayLike) -> Array:
-    """The paper's R, shape (..., 3, 3), from the wave frame to the lab, for Euler angles in the y-convention."""
+    """The paper's R, shape (..., 3, 3), from the wave frame to the lab, for Euler angles in the
+    y-convention.
+    """
     return np.asarray(_turn(gamma, 0, 1) @ _turn(beta, 2, 0) @ _turn(alpha, 0, 1))
 
 
 def _turn(angle: ArrayLike, first: int, second: int) -> Array:
     matrix = np.tile(np.eye(3), (*np.shape(angle), 1, 1))
     matrix[..., first, first] = matrix[..., second, second] = np.cos(angle)
-    matrix[..., first, second], matrix[..., second, first] = np.sin(angle), -np.sin(angle)
+    matrix[..., first, second] = np.sin(angle)
+    matrix[..., second, first] = -np.sin(angle)
     return matrix
 
 
 def spherical_amplitudes(
     h_plus: ArrayLike, h_cross: ArrayLike, beta: ArrayLike, gamma: ArrayLike, alpha: ArrayLike = 0.0
 ) -> Array:
-    """The paper's h1..h5, shape (..., 5), of a general-relativity wave. The amplitudes may be complex."""
+    """The paper's h1..h5, shape (..., 5), of a general-relativity wave.
+
+    The amplitudes may be complex.
+    """
     turn = mode_rotation(rotation_matrix(alpha, beta, gamma))
-    return np.asarray(turn[..., 0] * np.asarray(h_plus)[..., None] + turn[..., 1] * np.asarray(h_cross)[..., None])
+    return np.asarray(
+        turn[..., 0] * np.asarray(h_plus)[..., None] + turn[..., 1] * np.asarray(h_cross)[..., None]
+    )
 
 
 def mode_rotation(rotation: Array, modes: int = 5) -> Array:
-    """The matrix D, shape (..., modes, modes), that turns amplitudes as `rotation` (..., 3, 3) turns space."""
+    """The matrix D, shape (..., modes, modes), that turns amplitudes as `rotation` (..., 3, 3)
+    turns space.
+    """
     turned = rotation[..., None, :, :] @ BASIS[:modes] @ rotation.swapaxes(-1, -2)[..., None, :, :]
     return mode_amplitudes(turned, modes).swapaxes(-1, -2)

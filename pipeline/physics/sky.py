@@ -1,4 +1,6 @@
-"""From the lab frame to the Earth and to ICRS, with UT1 = UTC and no polar motion (together under 0.01 degrees)."""
+"""From the lab frame to the Earth and to ICRS, with UT1 = UTC and no polar motion (together under
+0.01 degrees).
+"""
 
 from functools import lru_cache
 from typing import Annotated
@@ -18,7 +20,10 @@ _DAY_S = 86400
 
 
 class Site(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    """A place on the WGS84 ellipsoid. The lab's +z is up and its +x lies at `x_azimuth_deg`, north through east."""
+    """A place on the WGS84 ellipsoid.
+
+    The lab's +z is up and its +x lies at `x_azimuth_deg`, north through east.
+    """
 
     latitude_deg: Annotated[float, msgspec.Meta(ge=-90, le=90)]
     longitude_deg: Annotated[float, msgspec.Meta(ge=-360, le=360)]
@@ -28,24 +33,36 @@ class Site(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
 def position_m(site: Site) -> Array:
     """From the Earth's centre, in Earth-fixed coordinates."""
-    return np.asarray(erfa.gd2gc(1, np.radians(site.longitude_deg), np.radians(site.latitude_deg), site.elevation_m))
+    return np.asarray(
+        erfa.gd2gc(
+            1, np.radians(site.longitude_deg), np.radians(site.latitude_deg), site.elevation_m
+        )
+    )
 
 
 @lru_cache(maxsize=64)
 def lab_to_earth(site: Site) -> Array:
     """The rotation from lab to Earth-fixed coordinates, shape (3, 3)."""
-    longitude, colatitude, azimuth = np.radians([site.longitude_deg, 90 - site.latitude_deg, site.x_azimuth_deg])
-    # About z to the meridian, about y down to the site (x then points south), about z again to the azimuth.
+    longitude, colatitude, azimuth = np.radians(
+        [site.longitude_deg, 90 - site.latitude_deg, site.x_azimuth_deg]
+    )
+    # About z to the meridian, about y down to the site (x then points south), about z again to the
+    # azimuth.
     rotation = erfa.rz(np.pi - azimuth, erfa.ry(colatitude, erfa.rz(longitude, np.eye(3)))).T
     rotation.setflags(write=False)
     return np.asarray(rotation)
 
 
 def earth_to_icrs(gps_ns: int) -> Array:
-    """The rotation from Earth-fixed coordinates to ICRS, shape (3, 3). IAU 2000B: good to a milliarcsecond."""
+    """The rotation from Earth-fixed coordinates to ICRS, shape (3, 3).
+
+    IAU 2000B: good to a milliarcsecond.
+    """
     days, rest_ns = divmod(gps_ns, _DAY_S * NS)
-    day, seconds = _GPS_EPOCH_JD + days, rest_ns / NS
-    terrestrial, universal = seconds + _TT_MINUS_GPS_S, seconds - gps_minus_utc_s(gps_ns)
+    day = _GPS_EPOCH_JD + days
+    seconds = rest_ns / NS
+    terrestrial = seconds + _TT_MINUS_GPS_S
+    universal = seconds - gps_minus_utc_s(gps_ns)
     return np.asarray(erfa.c2t00b(day, terrestrial / _DAY_S, day, universal / _DAY_S, 0.0, 0.0).T)
 
 
@@ -57,7 +74,9 @@ def lab_to_icrs(site: Site, gps_ns: int) -> Array:
 def ra_dec_deg(direction: Array) -> tuple[float, float]:
     """Of one ICRS unit vector."""
     x, y, z = direction
-    return float(np.degrees(np.arctan2(y, x)) % 360), float(np.degrees(np.arctan2(z, np.hypot(x, y))))
+    return float(np.degrees(np.arctan2(y, x)) % 360), float(
+        np.degrees(np.arctan2(z, np.hypot(x, y)))
+    )
 
 
 def sky_vector(ra_deg: float, dec_deg: float) -> Array:

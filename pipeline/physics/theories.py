@@ -1,7 +1,8 @@
-"""Waves in any symmetric metric theory: Newman-Penrose amplitudes and E(2) classes (Merkowitz 1998, section II B).
+"""Waves in any symmetric metric theory: Newman-Penrose amplitudes and E(2) classes (Merkowitz 1998,
+section II B).
 
-The response matrix stands for the Riemann tensor's electric part, to which it is proportional at one frequency, so
-the amplitudes come out in the units of the mode channels.
+The response matrix stands for the Riemann tensor's electric part, to which it is proportional at
+one frequency, so the amplitudes come out in the units of the mode channels.
 """
 
 from dataclasses import dataclass
@@ -10,15 +11,26 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pipeline.errors import InputError
-from pipeline.physics.amplitudes import checked_amplitudes, checked_sigma, finite_numbers, first_index
+from pipeline.physics.amplitudes import (
+    checked_amplitudes,
+    checked_sigma,
+    finite_numbers,
+    first_index,
+)
 from pipeline.physics.arrays import Array
-from pipeline.physics.quadrupole import DIAGONAL_VARIANCE, mode_amplitudes, response_matrix, wave_frame
+from pipeline.physics.quadrupole import (
+    DIAGONAL_VARIANCE,
+    mode_amplitudes,
+    response_matrix,
+    wave_frame,
+)
 
 CLASSES = ("O0", "O1", "N2", "N3", "III5", "II6")
 """From the fewest polarization states to the most."""
 
 _ROOT8 = np.sqrt(8)
-_NOISELESS = 1e-9  # without a stated noise, amplitudes are taken to be good to this share of the largest
+# Without a stated noise, amplitudes are taken to be good to this share of the largest.
+_NOISELESS = 1e-9
 
 
 @dataclass(frozen=True)
@@ -36,7 +48,10 @@ class NewmanPenrose:
 
     def matrix(self) -> Array:
         """The paper's E, shape (..., 3, 3), in the wave frame."""
-        parts = [finite_numbers(getattr(self, name), name, allow_complex=True) for name in self.__dataclass_fields__]
+        parts = [
+            finite_numbers(getattr(self, name), name, allow_complex=True)
+            for name in self.__dataclass_fields__
+        ]
         psi2, psi3, psi4, phi22 = np.broadcast_arrays(*parts)
         if psi2.imag.any() or phi22.imag.any():
             raise InputError("psi2 and phi22 must be real")
@@ -48,7 +63,9 @@ class NewmanPenrose:
         return np.moveaxis(np.array(rows), (0, 1), (-2, -1))
 
     def mode_amplitudes(self, rotation: Array) -> Array:
-        """g1..g5 and g0, shape (..., 6), when `rotation` (..., 3, 3) takes the wave frame to the lab."""
+        """g1..g5 and g0, shape (..., 6), when `rotation` (..., 3, 3) takes the wave frame to the
+        lab.
+        """
         return mode_amplitudes(rotation @ self.matrix() @ rotation.swapaxes(-1, -2), 6)
 
 
@@ -57,11 +74,16 @@ class Classification:
     name: Array
     """For each event, the class with the fewest states that the data do not reject."""
     p_values: dict[str, Array]
-    """For each class, the chance that noise alone leaves so poor a fit. At low SNR several are acceptable."""
+    """For each class, the chance that noise alone leaves so poor a fit.
+
+    At low SNR several are acceptable.
+    """
 
 
 def newman_penrose(g: ArrayLike, axis: ArrayLike) -> NewmanPenrose:
-    """The amplitudes of a wave along `axis` (..., 3) that gives `g` (..., 6), in the paper's frame at alpha = 0."""
+    """The amplitudes of a wave along `axis` (..., 3) that gives `g` (..., 6), in the paper's frame
+    at alpha = 0.
+    """
     e = _in_wave_frame(checked_amplitudes(g, "scalar_tensor"), axis)
     return NewmanPenrose(
         psi2=-e[..., 2, 2] / 6,
@@ -72,18 +94,25 @@ def newman_penrose(g: ArrayLike, axis: ArrayLike) -> NewmanPenrose:
 
 
 def classify(
-    g: ArrayLike, sigma: ArrayLike | None = None, axis: ArrayLike | None = None, significance: float = 0.01
+    g: ArrayLike,
+    sigma: ArrayLike | None = None,
+    axis: ArrayLike | None = None,
+    significance: float = 0.01,
 ) -> Classification:
-    """The E(2) class that amplitudes of shape (..., 6) support, given noise `sigma` in each channel.
+    """The E(2) class that amplitudes of shape (..., 6) support, given noise `sigma` in each
+    channel.
 
-    With `axis`, the direction is known from elsewhere. Without it each class takes the direction that suits it best,
-    so the result is a lower bound: a III5 or II6 wave can look like a simpler one from another direction.
+    With `axis`, the direction is known from elsewhere. Without it each class takes the direction
+    that suits it best, so the result is a lower bound: a III5 or II6 wave can look like a simpler
+    one from another direction.
     """
     from scipy.special import chdtrc
 
     amplitudes = checked_amplitudes(g, "scalar_tensor")
     if not 0 < significance < 1:
-        raise InputError(f"significance: expected a probability between 0 and 1, got {significance}")
+        raise InputError(
+            f"significance: expected a probability between 0 and 1, got {significance}"
+        )
     if sigma is None:
         noise = np.maximum(_NOISELESS * np.abs(amplitudes).max(axis=-1), np.finfo(float).tiny)
     else:
@@ -94,22 +123,36 @@ def classify(
         values = np.linalg.eigvalsh(response_matrix(white))
         diagonals = values[..., [[1, 2, 0], [2, 0, 1], [0, 1, 2]]]
         chi2 = _misfits(diagonals[..., None] * np.eye(3)).min(axis=-1)
-        chi2[4] *= values[..., 0] * values[..., 2] > 0  # otherwise some direction has no strain along it
+        # Otherwise some direction has no strain along it.
+        chi2[4] *= values[..., 0] * values[..., 2] > 0
         dof = (6, 3, 2, 1, 1, 1)
     else:
-        chi2, dof = _misfits(_in_wave_frame(white, axis)), (6, 5, 4, 3, 1, 1)
+        chi2 = _misfits(_in_wave_frame(white, axis))
+        dof = (6, 5, 4, 3, 1, 1)
     p_values = np.array([chdtrc(*pair) for pair in zip(dof, chi2, strict=True)])
     name = np.array(CLASSES)[(p_values >= significance).argmax(axis=0)]
     return Classification(name, dict(zip(CLASSES, p_values, strict=True)))
 
 
 def _misfits(e: Array) -> Array:
-    """Chi-square of each of CLASSES, shape (6, ...), for wave-frame matrices in units of the noise."""
+    """Chi-square of each of CLASSES, shape (6, ...), for wave-frame matrices in units of
+    the noise."""
     g = mode_amplitudes(e, 6) ** 2
-    tensor, vector, scalars = g[..., 0] + g[..., 1], g[..., 2] + g[..., 3], g[..., 4] + g[..., 5]
+    tensor = g[..., 0] + g[..., 1]
+    vector = g[..., 2] + g[..., 3]
+    scalars = g[..., 4] + g[..., 5]
     longitudinal = e[..., 2, 2] ** 2 / DIAGONAL_VARIANCE
     transverse = longitudinal + vector
-    return np.array([g.sum(axis=-1), transverse + tensor, scalars + vector, transverse, longitudinal, 0 * tensor])
+    return np.array(
+        [
+            g.sum(axis=-1),
+            transverse + tensor,
+            scalars + vector,
+            transverse,
+            longitudinal,
+            0 * tensor,
+        ]
+    )
 
 
 def _in_wave_frame(g: Array, axis: ArrayLike) -> Array:
@@ -123,4 +166,6 @@ def _in_wave_frame(g: Array, axis: ArrayLike) -> Array:
     try:
         return np.asarray(frame.swapaxes(-1, -2) @ response_matrix(g) @ frame)
     except ValueError:
-        raise InputError(f"axis: shape {direction.shape} does not go with amplitudes of shape {g.shape}") from None
+        raise InputError(
+            f"axis: shape {direction.shape} does not go with amplitudes of shape {g.shape}"
+        ) from None

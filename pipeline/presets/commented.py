@@ -22,7 +22,10 @@ _KEYS: dict[str, dict[str, str | tuple[str, object]]] = {
         "kind": '"transducers", or "modes" for g1..g5 (and g0) in strain',
         "sample_rate_hz": "Frames at another rate are refused",
         "channels": "Names of the frames' rows",
-        "response_table": ("A measured response, in place of [sphere] and [[transducers]]", "response.csv"),
+        "response_table": (
+            "A measured response, in place of [sphere] and [[transducers]]",
+            "response.csv",
+        ),
         "clip_level": ("Counts at which the readout saturates", 32767),
         "silence_s": "Silence after which the input socket is rebuilt",
         "simulated": "Marks every candidate as a test",
@@ -44,9 +47,18 @@ _KEYS: dict[str, dict[str, str | tuple[str, object]]] = {
         "evidence_mb": "Disk kept for raw samples around candidates",
     },
     "security": {
-        "secret_key": ("The service's key pair, from `spherewatch keys`", "keys/service.key_secret"),
-        "allowed_clients": ("Folder of consumers' public keys; encrypts the output", "keys/clients"),
-        "input_server_key": ("The acquisition system's public key; encrypts the input", "keys/daq.key"),
+        "secret_key": (
+            "The service's key pair, from `spherewatch keys`",
+            "keys/service.key_secret",
+        ),
+        "allowed_clients": (
+            "Folder of consumers' public keys; encrypts the output",
+            "keys/clients",
+        ),
+        "input_server_key": (
+            "The acquisition system's public key; encrypts the input",
+            "keys/daq.key",
+        ),
         "allow_unencrypted_network": "Needed to listen beyond loopback without keys",
     },
     "sphere": {
@@ -83,13 +95,23 @@ _KEYS: dict[str, dict[str, str | tuple[str, object]]] = {
 def commented_preset(name: str) -> str:
     """The TOML text. It loads as `preset(name)`."""
     config = preset(name, Path("/"))
-    lines = [f"# {PRESETS[name]}", "# Set the site and the orientation: every sky position depends on them."]
+    lines = [
+        f"# {PRESETS[name]}",
+        "# Set the site and the orientation: every sky position depends on them.",
+    ]
     if config.sphere:
-        lines.append("# These are design values. Directions are wrong until `spherewatch calibrate` has fitted them.")
-    lines.append("# Relative paths start at this file's folder. Check your changes with `spherewatch check`.")
+        lines.append(
+            "# These are design values. Directions are wrong until `spherewatch calibrate` has"
+            " fitted them."
+        )
+    lines.append(
+        "# Relative paths start at this file's folder. Check your changes with `spherewatch check`."
+    )
     for table in ("antenna", "input", "search", "output", "security", "sphere"):
         if (values := getattr(config, table)) is not None:
-            entries = msgspec.structs.asdict(values) | ({"state_dir": "state"} if table == "output" else {})
+            entries = msgspec.structs.asdict(values) | (
+                {"state_dir": "state"} if table == "output" else {}
+            )
             lines += ["", f"[{table}]", *_entries(table, entries, explained=True)]
     for index, transducer in enumerate(config.transducers):
         lines += ["", f"[[transducers]]  # {config.input.channels[index]}"]
@@ -105,6 +127,10 @@ def _entries(table: str, values: dict[str, Any], explained: bool) -> list[str]:
         value = values.get(key)
         if value is not None or explained:
             # For these values, JSON is TOML.
-            line = f"# {key} = {json.dumps(example)}" if value is None else f"{key} = {json.dumps(value)}"
+            line = (
+                f"# {key} = {json.dumps(example)}"
+                if value is None
+                else f"{key} = {json.dumps(value)}"
+            )
             lines.append(f"{line:42}  # {meaning}" if explained and meaning else line)
     return lines

@@ -31,9 +31,13 @@ def _response(config: Config, baseband: Baseband) -> Response:
     if config.input.response_table is not None:
         from pipeline.formats.response_table import load_response_table
 
-        response = Response.of_table(baseband, *load_response_table(Path(config.input.response_table), config))
+        response = Response.of_table(
+            baseband, *load_response_table(Path(config.input.response_table), config)
+        )
         if not response.senses_every_mode:
-            raise InputError(f"{config.input.response_table}: this response does not tell the five modes apart")
+            raise InputError(
+                f"{config.input.response_table}: this response does not tell the five modes apart"
+            )
         return response
     if config.sphere is not None:
         return Response.of_mechanics(baseband, Mechanics(config.sphere, config.transducers))

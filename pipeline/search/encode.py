@@ -46,7 +46,11 @@ class Finding:
 
     @property
     def kind(self) -> str:
-        return {"wave": "wave", "blow": "impulse"}.get(self.best.cause, "glitch") if self.explained else "glitch"
+        return (
+            {"wave": "wave", "blow": "impulse"}.get(self.best.cause, "glitch")
+            if self.explained
+            else "glitch"
+        )
 
     @property
     def rank(self) -> float:
@@ -57,12 +61,16 @@ def candidate_message(
     setup: Setup, trigger: Trigger, finding: Finding, significance: Significance, stale: bool
 ) -> dict[str, Any]:
     """Raises ArithmeticError rather than let a number through that is not finite."""
-    best, residual, model = finding.best, finding.residual, finding.snippet.model
+    best = finding.best
+    residual = finding.residual
+    model = finding.snippet.model
     milliseconds = (finding.gps_ns + 500_000) // 1_000_000
     channel = None
     if best.direction is None and finding.explained:
         kicks = len(model.kicked)
-        row = model.kicked[best.column] if best.column < kicks else trigger.rows[best.column - kicks]
+        row = (
+            model.kicked[best.column] if best.column < kicks else trigger.rows[best.column - kicks]
+        )
         channel = setup.channels[row]
     message = {
         "v": 1,
@@ -109,7 +117,9 @@ def _finite(value: object) -> bool:
     if isinstance(value, dict):
         return all(map(_finite, value.values()))
     if isinstance(value, list) and value:
-        return math.isfinite(sum(value)) if isinstance(value[0], float) else all(map(_finite, value))
+        return (
+            math.isfinite(sum(value)) if isinstance(value[0], float) else all(map(_finite, value))
+        )
     return True
 
 
@@ -118,11 +128,15 @@ def _time_error_s(finding: Finding) -> float:
         return 1 / (2 * math.pi * finding.snippet.spectra.spread_hz * math.sqrt(finding.best.power))
     # However loud the signal, its time is defined only as well as the template resembles it.
     joint = finding.joint
-    return math.hypot(joint.time_error_s * finding.error_scale / joint.widening, 0.02 * joint.waveform.template.tau_s)
+    return math.hypot(
+        joint.time_error_s * finding.error_scale / joint.widening,
+        0.02 * joint.waveform.template.tau_s,
+    )
 
 
 def _direction(setup: Setup, finding: Finding) -> dict[str, Any]:
-    fit, axis = finding.best.direction, finding.joint.axis
+    fit = finding.best.direction
+    axis = finding.joint.axis
     beta, gamma = angles_of(axis)
     ra_deg, dec_deg = ra_dec_deg(lab_to_icrs(setup.site, finding.gps_ns) @ axis)
     fields: dict[str, Any] = {
@@ -135,7 +149,8 @@ def _direction(setup: Setup, finding: Finding) -> dict[str, Any]:
     if fit is None or not finding.explained:
         return fields
     if finding.source == "scalar_tensor":
-        # A wave that moves the sphere along one line could have come from anywhere in the plane across it.
+        # A wave that moves the sphere along one line could have come from anywhere in the plane
+        # across it.
         (_, narrow, wide), directions = np.linalg.eigh(fit.covariance)
         if wide > max(_RIDGE_RADIANS**2, 16 * narrow):
             return fields | {"plane_normal": above_horizon(directions[:, 1]).tolist()}
@@ -144,11 +159,15 @@ def _direction(setup: Setup, finding: Finding) -> dict[str, Any]:
 
 def _signal(trigger: Trigger, finding: Finding) -> dict[str, Any]:
     """The waveform and its amplitudes, in strain."""
-    joint, model = finding.joint, finding.snippet.model
-    waveform, template = joint.waveform, joint.waveform.template
+    joint = finding.joint
+    model = finding.snippet.model
+    waveform = joint.waveform
+    template = joint.waveform.template
     size = model.strain_unit * trigger.detection.noise_rms * math.sqrt(2 * model.size)
     size /= model.baseband.rate_hz * template.area_s
-    modes = waveform.amplitudes * cmath.exp(2j * math.pi * model.baseband.centre_hz * template.time_s)
+    modes = waveform.amplitudes * cmath.exp(
+        2j * math.pi * model.baseband.centre_hz * template.time_s
+    )
     covariance = 2 * size**2 * waveform.inverse
     polarizations = [abs(amplitude) * size for amplitude in joint.amplitudes.tolist()]
     strain = math.hypot(*polarizations[:2])
@@ -157,15 +176,24 @@ def _signal(trigger: Trigger, finding: Finding) -> dict[str, Any]:
         "frequency_hz": template.offset_hz + model.baseband.centre_hz,
         "duration_s": template.tau_s,
         "strain": strain,
-        "strain_error": math.hypot(*polarizations) * finding.error_scale / math.sqrt(max(joint.power, 1)),
+        "strain_error": math.hypot(*polarizations)
+        * finding.error_scale
+        / math.sqrt(max(joint.power, 1)),
         "hrss": strain * math.sqrt(template.energy_s / 2),
     }
     if len(modes) == 6:
         fields["scalar_strain"] = math.hypot(*polarizations[2:])
     if finding.kind == "wave":
-        plus_axis, ellipticity = polarization_ellipse(joint.amplitudes[0], joint.amplitudes[1], joint.axis)
-        fields["polarization"] = {"plus_axis": plus_axis.tolist(), "ellipticity": float(ellipticity)}
-    eigen = solve((modes * cmath.exp(-0.5j * cmath.phase(modes @ modes))).real * size, finding.source)
+        plus_axis, ellipticity = polarization_ellipse(
+            joint.amplitudes[0], joint.amplitudes[1], joint.axis
+        )
+        fields["polarization"] = {
+            "plus_axis": plus_axis.tolist(),
+            "ellipticity": float(ellipticity),
+        }
+    eigen = solve(
+        (modes * cmath.exp(-0.5j * cmath.phase(modes @ modes))).real * size, finding.source
+    )
     fields["eigen"] = {key: getattr(eigen, key).tolist() for key in _EIGEN_KEYS}
     fields["modes"] = {
         "re": (modes.real * size).tolist(),
@@ -177,13 +205,25 @@ def _signal(trigger: Trigger, finding: Finding) -> dict[str, Any]:
 
 
 def _snr_series(finding: Finding) -> dict[str, Any]:
-    snippet, waveform, columns = finding.snippet, finding.joint.waveform, finding.joint.patterns
+    snippet = finding.snippet
+    waveform = finding.joint.waveform
+    columns = finding.joint.patterns
     half = min(_SERIES_HALF, snippet.spectra.size // 4)
-    after = int((snippet.duration_s - finding.best.time_s) * snippet.rate_hz) - snippet.model.look // 2
+    after = (
+        int((snippet.duration_s - finding.best.time_s) * snippet.rate_hz) - snippet.model.look // 2
+    )
     lags = np.arange(-half, max(0, min(half, after)) + 1)
     if finding.best.direction is None:
-        snr = np.abs(snippet.series(np.vecdot(local_signal(snippet, finding.best)[0], snippet.data))[lags])
+        snr = np.abs(
+            snippet.series(np.vecdot(local_signal(snippet, finding.best)[0], snippet.data))[lags]
+        )
     else:
         z = snippet.series(waveform.spectrum.conj()[:, None] * (snippet.matched @ columns))[lags]
-        snr = np.sqrt(np.abs(np.vecdot(z, z @ np.linalg.inv(columns.T @ waveform.information @ columns).T)))
-    return {"start_s": -half / snippet.rate_hz, "step_s": 1 / snippet.rate_hz, "snr": snr.round(2).tolist()}
+        snr = np.sqrt(
+            np.abs(np.vecdot(z, z @ np.linalg.inv(columns.T @ waveform.information @ columns).T))
+        )
+    return {
+        "start_s": -half / snippet.rate_hz,
+        "step_s": 1 / snippet.rate_hz,
+        "snr": snr.round(2).tolist(),
+    }

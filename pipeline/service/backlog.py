@@ -18,7 +18,8 @@ class Job(NamedTuple):
 
 
 class Backlog:
-    """When it is full the faintest trigger is shed, and the time about it comes off the live time."""
+    """When it is full the faintest trigger is shed, and the time about it comes off the
+    live time."""
 
     def __init__(self) -> None:
         self._changed = threading.Condition()
@@ -38,11 +39,15 @@ class Backlog:
             self._jobs.extend(jobs)
             shed = max(0, len(self._jobs) - CAPACITY)
             for _ in range(shed):
-                faintest = min(range(len(self._jobs)), key=lambda k: self._jobs[k].trigger.detection.crossing.value)
+                faintest = min(
+                    range(len(self._jobs)),
+                    key=lambda k: self._jobs[k].trigger.detection.crossing.value,
+                )
                 self.write_off(self._jobs[faintest].trigger)
                 del self._jobs[faintest]
             if segments:
-                self._segments, self._live_to_ns = union(self._segments + segments), segments[-1][1]
+                self._segments = union(self._segments + segments)
+                self._live_to_ns = segments[-1][1]
             self._analysed_ns = analysed_ns
             if jobs:
                 self._changed.notify_all()
@@ -61,24 +66,38 @@ class Backlog:
 
     def get(self, timeout_s: float) -> Job | None:
         with self._changed:
-            if not self._changed.wait_for(lambda: self._jobs or self.closed, timeout_s) or not self._jobs:
+            if (
+                not self._changed.wait_for(lambda: self._jobs or self.closed, timeout_s)
+                or not self._jobs
+            ):
                 return None
             self._changed.notify_all()
             return self._jobs.popleft()
 
     def settled(self) -> tuple[list[Segment], int | None]:
-        """For the worker: live time that no waiting trigger can take back, and the time that it has caught up to."""
+        """For the worker: live time that no waiting trigger can take back, and the time that it has
+        caught up to.
+        """
         with self._changed:
             waiting = [around(job.trigger.gps_ns) for job in self._jobs]
             segments = without(self._segments, self._holes)
             unsettled = [(min(waiting)[0], max(waiting)[1])] if waiting else []
             # The stream may still hold a trigger there, while it waits for the auxiliary channels.
-            early = self._analysed_ns is not None and self._analysed_ns < self._live_to_ns and not self.closed
-            done = without(segments, unsettled + ([(self._analysed_ns or 0, self._live_to_ns)] if early else []))
+            early = (
+                self._analysed_ns is not None
+                and self._analysed_ns < self._live_to_ns
+                and not self.closed
+            )
+            done = without(
+                segments,
+                unsettled + ([(self._analysed_ns or 0, self._live_to_ns)] if early else []),
+            )
             self._segments = without(segments, done)
             if done:  # a hole has served once the live time has passed it
                 self._holes = [hole for hole in self._holes if hole[1] > done[-1][1]]
-            return done, min(unsettled[0][0], self._analysed_ns or 0) if waiting else self._analysed_ns
+            return done, min(
+                unsettled[0][0], self._analysed_ns or 0
+            ) if waiting else self._analysed_ns
 
     def close(self) -> None:
         with self._changed:

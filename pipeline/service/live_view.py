@@ -1,4 +1,7 @@
-"""How the running service stands. Nothing here takes a lock, so it can be told even while the disk hangs."""
+"""How the running service stands.
+
+Nothing here takes a lock, so it can be told even while the disk hangs.
+"""
 
 import math
 import time
@@ -14,44 +17,66 @@ from pipeline.service.stream import Condition, Stream
 from pipeline.service.worker import Worker
 
 _QUIET_S = 2.0
-_COUNTING_NS = 2 * NS  # live time is counted a little after the data that it covers have been searched
+# Live time is counted a little after the data that it covers have been searched.
+_COUNTING_NS = 2 * NS
 
 
 class LiveView:
     def __init__(
-        self, config: Config, stream: Stream, worker: Worker, journal: Journal, stalled: Callable[[], list[str]]
+        self,
+        config: Config,
+        stream: Stream,
+        worker: Worker,
+        journal: Journal,
+        stalled: Callable[[], list[str]],
     ) -> None:
-        self._stream, self._worker, self._journal, self._stalled = stream, worker, journal, stalled
-        self._names, self._layout = config.input.channels, layout(config)
+        self._stream = stream
+        self._worker = worker
+        self._journal = journal
+        self._stalled = stalled
+        self._names = config.input.channels
+        self._layout = layout(config)
         self._latest: tuple[int | None, float] = None, time.monotonic()
 
     def tick(self) -> None:
-        """Call it a few times a second, pages or none: it notes when the data's clock last moved."""
+        """Call it a few times a second, pages or none: it notes when the data's clock
+        last moved."""
         if (end_ns := self._stream.condition.end_ns) != self._latest[0]:
             self._latest = end_ns, time.monotonic()
 
     def moment(self) -> Moment:
-        state, status = self._state(self._stream.condition)[0], self._worker.status
+        state = self._state(self._stream.condition)[0]
+        status = self._worker.status
         now_ns = self._now_ns(state)
         analysed_ns = min(now_ns, status["analysed_gps_ns"] or now_ns)
-        # A latest segment that lies in the future is from before the clock went back, and settles nothing.
+        # A latest segment that lies in the future is from before the clock went back, and settles
+        # nothing.
         live_to_ns = status["segment"][1] if status["segment"] else 0
         final_ns = min(analysed_ns, live_to_ns) if live_to_ns <= now_ns + _COUNTING_NS else 0
         if state != "observing":
             return Moment(final_ns, now_ns, now_ns)
-        return Moment(final_ns, final_ns if analysed_ns - final_ns < _COUNTING_NS else analysed_ns, now_ns)
+        return Moment(
+            final_ns, final_ns if analysed_ns - final_ns < _COUNTING_NS else analysed_ns, now_ns
+        )
 
     def _now_ns(self, state: str) -> int:
-        """The data's time. It runs on while they are absent, or an outage would never count against the duty cycle."""
-        end_ns, (seen_ns, seen_at) = self._stream.condition.end_ns, self._latest
+        """The data's time.
+
+        It runs on while they are absent, or an outage would never count against the duty cycle.
+        """
+        end_ns = self._stream.condition.end_ns
+        (seen_ns, seen_at) = self._latest
         if end_ns is None:
             return gps_ns_from_unix(time.time_ns())
         quiet_s = time.monotonic() - seen_at
-        absent = end_ns == seen_ns and quiet_s > _QUIET_S and state in ("no_data", "bad_data", "stalled")
+        absent = (
+            end_ns == seen_ns and quiet_s > _QUIET_S and state in ("no_data", "bad_data", "stalled")
+        )
         return end_ns + round(quiet_s * NS) * absent
 
     def _state(self, condition: Condition) -> tuple[str, str]:
-        """A thread that has stopped leaves its last report behind, which may well say `observing`."""
+        """A thread that has stopped leaves its last report behind, which may well
+        say `observing`."""
         if stalled := self._stalled():
             return "stalled", f"no progress in the service's {' or '.join(stalled)} thread"
         return condition.state, condition.reason
@@ -59,7 +84,8 @@ class LiveView:
     def status(self) -> dict[str, Any]:
         condition = self._stream.condition
         state, reason = self._state(condition)
-        now_ns, end_ns = self._now_ns(state), condition.end_ns
+        now_ns = self._now_ns(state)
+        end_ns = condition.end_ns
         return (
             self._worker.status
             | self._layout
@@ -73,7 +99,9 @@ class LiveView:
                 "dropped": self._journal.dropped,
                 "now_gps_s": now_ns / NS,
                 "now_utc": utc_text(now_ns),
-                "lag_s": None if end_ns is None else (gps_ns_from_unix(time.time_ns()) - end_ns) / NS,
+                "lag_s": None
+                if end_ns is None
+                else (gps_ns_from_unix(time.time_ns()) - end_ns) / NS,
                 "latency": self._latency(),
                 "resonance_shift_hz": float(condition.model.shift_hz) if condition.model else None,
                 "channels": self._channels(condition, state),
@@ -84,10 +112,15 @@ class LiveView:
         ordered = sorted(self._worker.latencies_s.copy())
         if not (count := len(ordered)):
             return None
-        return {"median_s": ordered[math.ceil(count / 2) - 1], "worst_s": ordered[-1], "candidates": count}
+        return {
+            "median_s": ordered[math.ceil(count / 2) - 1],
+            "worst_s": ordered[-1],
+            "candidates": count,
+        }
 
     def _channels(self, condition: Condition, state: str) -> list[dict[str, Any]]:
-        floors, faults = condition.noise_floor, dict(enumerate(condition.faults))
+        floors = condition.noise_floor
+        faults = dict(enumerate(condition.faults))
         unheard = state in ("no_data", "stalled") or (state == "bad_data" and not condition.blamed)
         suspects = condition.blamed if state == "singular" else ()
 
@@ -96,9 +129,14 @@ class LiveView:
                 return "not_searched"
             if unheard:
                 return "unknown"
-            return faults[row] or ("left_out" if name in condition.missing else "suspect" if row in suspects else "ok")
+            return faults[row] or (
+                "left_out" if name in condition.missing else "suspect" if row in suspects else "ok"
+            )
 
-        return [channel(name, health(row, name), floors.get(row)) for row, name in enumerate(self._names)]
+        return [
+            channel(name, health(row, name), floors.get(row))
+            for row, name in enumerate(self._names)
+        ]
 
     def sensitivity(self) -> dict[str, list[float]]:
         condition = self._stream.condition

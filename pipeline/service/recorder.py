@@ -25,7 +25,9 @@ def record(config: Config, out: Path, seconds: float, stopping: Callable[[], boo
     log = Throttled()
     with (
         zmq.Context() as context,
-        closing(Subscriber(context, config, lambda reason: log.warning("input rebuilt", reason))) as subscriber,
+        closing(
+            Subscriber(context, config, lambda reason: log.warning("input rebuilt", reason))
+        ) as subscriber,
     ):
         file = out.open("xb")
         structlog.get_logger().info("recording", input=config.input.endpoint, out=str(out))
@@ -34,15 +36,25 @@ def record(config: Config, out: Path, seconds: float, stopping: Callable[[], boo
                 frames, saved_s = _copy(subscriber, config, file, seconds, stopping)
                 os.fsync(file.fileno())
         except OSError as error:
-            raise InputError(f"{out}: {error.strerror}; what has been saved can be replayed") from None
+            raise InputError(
+                f"{out}: {error.strerror}; what has been saved can be replayed"
+            ) from None
     structlog.get_logger().info("recorded", frames=frames, seconds=round(saved_s, 3), out=str(out))
 
 
 def _copy(
-    subscriber: Subscriber, config: Config, file: BinaryIO, seconds: float, stopping: Callable[[], bool]
+    subscriber: Subscriber,
+    config: Config,
+    file: BinaryIO,
+    seconds: float,
+    stopping: Callable[[], bool],
 ) -> tuple[int, float]:
-    decode, log, rate_hz = FrameDecoder(config), Throttled(), config.input.sample_rate_hz
-    frames, samples, saved_at = 0, 0.0, None
+    decode = FrameDecoder(config)
+    log = Throttled()
+    rate_hz = config.input.sample_rate_hz
+    frames = 0
+    samples = 0.0
+    saved_at = None
     while samples < seconds * rate_hz and not stopping():
         if not (message := subscriber.receive()):
             continue
@@ -58,5 +70,6 @@ def _copy(
             samples += (now - (saved_at or now)) * rate_hz
         file.write(message)
         file.flush()
-        frames, saved_at = frames + 1, now
+        frames = frames + 1
+        saved_at = now
     return frames, samples / rate_hz

@@ -13,7 +13,8 @@ from pipeline.service.metrics import Metrics
 from pipeline.transport.sockets import Socket
 
 MAX_REQUEST_BYTES = 4096
-PAGE_CANDIDATES, PAGE_SEGMENTS = 100, 1000
+PAGE_CANDIDATES = 100
+PAGE_SEGMENTS = 1000
 _LARGEST = 2**63 - 1
 
 
@@ -21,7 +22,9 @@ class Recovery:
     """The socket is a ROUTER, so a consumer that never reads its reply holds up no other."""
 
     def __init__(self, socket: Socket, journal: Journal, metrics: Metrics) -> None:
-        self._socket, self._journal, self._requests = socket, journal, metrics.recovery_requests
+        self._socket = socket
+        self._journal = journal
+        self._requests = metrics.recovery_requests
         self._unpack = BoundedUnpacker(MAX_REQUEST_BYTES)
 
     def run(self, stop: threading.Event) -> None:
@@ -29,9 +32,15 @@ class Recovery:
             if self._socket.poll(250):
                 parts = self._socket.recv_multipart()
                 route = parts.index(b"") + 1 if b"" in parts[:8] else 1
-                reply = self._answer(parts[route]) if len(parts) == route + 1 else {"error": "expected one part"}
+                reply = (
+                    self._answer(parts[route])
+                    if len(parts) == route + 1
+                    else {"error": "expected one part"}
+                )
                 self._requests.labels("refused" if "error" in reply else "served").inc()
-                self._socket.send_multipart([*parts[:route], msgspec.msgpack.encode({"v": 1} | reply)], zmq.NOBLOCK)
+                self._socket.send_multipart(
+                    [*parts[:route], msgspec.msgpack.encode({"v": 1} | reply)], zmq.NOBLOCK
+                )
 
     def _answer(self, message: bytes) -> dict[str, Any]:
         try:
@@ -41,7 +50,8 @@ class Recovery:
         if not isinstance(request, dict) or type(request.get("v")) is not int or request["v"] != 1:
             return {"error": "expected a map with v = 1"}
         key = "segments_after_ns" if "segments_after_ns" in request else "after_seq"
-        after, journal = request.get(key), self._journal
+        after = request.get(key)
+        journal = self._journal
         if type(after) is not int or not 0 <= after <= _LARGEST:
             return {"error": f"{key}: expected a whole number that is not negative"}
         try:
@@ -53,4 +63,9 @@ class Recovery:
             return {"error": f"the journal cannot be read: {error}"}
         candidates = [msgspec.Raw(entry.message) for entry in entries[:PAGE_CANDIDATES]]
         more = len(entries) > PAGE_CANDIDATES
-        return {"candidates": candidates, "more": more, "last_seq": last_seq, "journal": journal.name}
+        return {
+            "candidates": candidates,
+            "more": more,
+            "last_seq": last_seq,
+            "journal": journal.name,
+        }

@@ -30,8 +30,10 @@ from pipeline.transport.sockets import Context, authenticating, bound, server_ke
 
 _STALLED_S = 10.0
 _STOPPING_S = 10.0
-_SWITCH_S = 0.001  # how long a thread may keep the interpreter from another; Python's 5 ms would show in the latency
-# A request beyond this costs its sender the connection. A smaller one that is over the limit gets an error.
+# How long a thread may keep the interpreter from another; Python's 5 ms would show in the latency.
+_SWITCH_S = 0.001
+# A request beyond this costs its sender the connection. A smaller one that is over the limit gets
+# an error.
 _LARGEST_INCOMING = 1 << 20
 
 
@@ -39,34 +41,63 @@ class Service:
     """Everything that can be refused is refused on construction, before any thread runs."""
 
     def __init__(self, config: Config, resources: ExitStack) -> None:
-        self.config, self.setup = config, search_setup(config)
-        keys, output, warm = server_keys(config.security), config.output, WarmState(config)
-        self.journal = resources.enter_context(closing(Journal(Path(output.state_dir), config.antenna.name)))
-        self.metrics, self._backlog = Metrics(config.input.channels[: self.setup.searched]), Backlog()
+        self.config = config
+        self.setup = search_setup(config)
+        keys = server_keys(config.security)
+        output = config.output
+        warm = WarmState(config)
+        self.journal = resources.enter_context(
+            closing(Journal(Path(output.state_dir), config.antenna.name))
+        )
+        self.metrics = Metrics(config.input.channels[: self.setup.searched])
+        self._backlog = Backlog()
         self.metrics.queue_depth.set_function(self._backlog.__len__)
-        self.routes: dict[str, Route] = {"/metrics": self._scrape, "/healthz": self._health, "/readyz": self._readiness}
+        self.routes: dict[str, Route] = {
+            "/metrics": self._scrape,
+            "/healthz": self._health,
+            "/readyz": self._readiness,
+        }
         self._http = resources.enter_context(HttpServer(output.http, self.routes))
 
         context: Context = zmq.Context()
         resources.callback(context.destroy)
         self._authenticating = resources.enter_context(authenticating(context, keys))
         limit = {"maxmsgsize": _LARGEST_INCOMING}
-        publisher = bound(context, zmq.PUB, output.endpoint, keys, "output.endpoint", linger=200, **limit)
+        publisher = bound(
+            context, zmq.PUB, output.endpoint, keys, "output.endpoint", linger=200, **limit
+        )
         replier = bound(
-            context, zmq.ROUTER, output.recovery_endpoint, keys, "output.recovery_endpoint", sndhwm=8, rcvhwm=8, **limit
+            context,
+            zmq.ROUTER,
+            output.recovery_endpoint,
+            keys,
+            "output.recovery_endpoint",
+            sndhwm=8,
+            rcvhwm=8,
+            **limit,
         )
         self._recovery = Recovery(replier, self.journal, self.metrics)
         saved = warm.unpack_noise(self.journal.fact("noise"))
         self.stream = Stream(context, config, self.setup, saved, self._backlog, self.metrics)
         self.worker = Worker(
-            config, self.setup, publisher, self.journal, self._backlog, self.metrics, lambda: self.stream.condition
+            config,
+            self.setup,
+            publisher,
+            self.journal,
+            self._backlog,
+            self.metrics,
+            lambda: self.stream.condition,
         )
         self._live = LiveView(config, self.stream, self.worker, self.journal, self._stalled)
         self.routes |= Page(self._live, self.journal).routes
 
     def run(self, endings: SimpleQueue[int]) -> int:
-        """Until an exit status is put in `endings`, as a signal handler safely can. Returns the status to exit with."""
-        log, stop = structlog.get_logger(), threading.Event()
+        """Until an exit status is put in `endings`, as a signal handler safely can.
+
+        Returns the status to exit with.
+        """
+        log = structlog.get_logger()
+        stop = threading.Event()
         sys.setswitchinterval(_SWITCH_S)
         keep_large_arrays_apart()
 
@@ -84,11 +115,22 @@ class Service:
                 self._backlog.close()
 
         tasks = {"stream": listen, "worker": self.worker.run}
-        tasks |= {"recovery": partial(self._recovery.run, stop), "http": partial(self._http.run, stop)}
-        threads = [threading.Thread(target=supervised, args=[t], name=name, daemon=True) for name, t in tasks.items()]
+        tasks |= {
+            "recovery": partial(self._recovery.run, stop),
+            "http": partial(self._http.run, stop),
+        }
+        threads = [
+            threading.Thread(target=supervised, args=[t], name=name, daemon=True)
+            for name, t in tasks.items()
+        ]
         for thread in threads:
             thread.start()
-        log.info("started", antenna=self.setup.name, input=self.config.input.endpoint, http=self.config.output.http)
+        log.info(
+            "started",
+            antenna=self.setup.name,
+            input=self.config.input.endpoint,
+            http=self.config.output.http,
+        )
         status = self._wait(endings)
         stop.set()
         deadline = time.monotonic() + _STOPPING_S
@@ -98,7 +140,12 @@ class Service:
             raise TimeoutError(f"these threads did not stop: {', '.join(stuck)}")
         while not endings.empty():
             status = max(status, endings.get())
-        log.info("stopped", status=status, last_seq=self.journal.last_seq, unstored=len(self.journal.unstored))
+        log.info(
+            "stopped",
+            status=status,
+            last_seq=self.journal.last_seq,
+            unstored=len(self.journal.unstored),
+        )
         return status
 
     def _wait(self, endings: SimpleQueue[int]) -> int:
@@ -119,9 +166,15 @@ class Service:
         return [name for name, at in beats.items() if time.monotonic() - at > _STALLED_S]
 
     def _health(self, query: Mapping[str, str], ready: bool = False) -> Reply:
-        condition, stalled = self.stream.condition, self._stalled()
+        condition = self.stream.condition
+        stalled = self._stalled()
         fine = not stalled and (condition.state == "observing" or not ready)
-        answer = {"ok": fine, "state": condition.state, "reason": condition.reason, "stalled": stalled}
+        answer = {
+            "ok": fine,
+            "state": condition.state,
+            "reason": condition.reason,
+            "stalled": stalled,
+        }
         return json_reply(answer, 200 if fine else 503)
 
     def _readiness(self, query: Mapping[str, str]) -> Reply:

@@ -23,7 +23,8 @@ from pipeline.transport.subscriber import Subscriber
 
 _QUIET_S = 2.0
 _REPORT_EVERY_S = 0.25
-_MOST_MESSAGES = 4096  # in one pass, so that a flood of refused ones cannot keep the loop from reporting
+# In one pass, so that a flood of refused ones cannot keep the loop from reporting.
+_MOST_MESSAGES = 4096
 
 
 class Condition(NamedTuple):
@@ -47,7 +48,11 @@ class Condition(NamedTuple):
     @property
     def noise_floor(self) -> dict[int, float]:
         """`Model.noise_floor`, by channel."""
-        return dict(zip(self.active, self.model.noise_floor(self.scale).tolist(), strict=True)) if self.model else {}
+        return (
+            dict(zip(self.active, self.model.noise_floor(self.scale).tolist(), strict=True))
+            if self.model
+            else {}
+        )
 
 
 class Stream:
@@ -60,12 +65,18 @@ class Stream:
         backlog: Backlog,
         metrics: Metrics,
     ) -> None:
-        self._backlog, self._metrics, self._log = backlog, metrics, Throttled()
-        self._decode, self._stage = FrameDecoder(config), TriggerStage(setup, self._note, saved)
+        self._backlog = backlog
+        self._metrics = metrics
+        self._log = Throttled()
+        self._decode = FrameDecoder(config)
+        self._stage = TriggerStage(setup, self._note, saved)
         self._rate_hz = config.input.sample_rate_hz
         self._arrivals: deque[tuple[int, float]] = deque(maxlen=8192)
-        self._frame_s, self._refusal, self._refused_at = 0.0, "", 0.0
-        self._accepted, self._decoding_s = 0, 0.0
+        self._frame_s = 0.0
+        self._refusal = ""
+        self._refused_at = 0.0
+        self._accepted = 0
+        self._decoding_s = 0.0
         self.condition = self._condition(time.monotonic())
         self._subscriber = Subscriber(context, config, self._reconnected)
 
@@ -78,8 +89,11 @@ class Stream:
             self._subscriber.close()
 
     def _pass(self) -> None:
-        """Everything that has arrived goes through together, so the further behind it is, the faster it runs."""
-        stage, subscriber = self._stage, self._subscriber
+        """Everything that has arrived goes through together, so the further behind it is, the
+        faster it runs.
+        """
+        stage = self._stage
+        subscriber = self._subscriber
         message = subscriber.receive()
         idle = message is None
         began = now = time.monotonic()
@@ -88,14 +102,16 @@ class Stream:
                 break
             self._take(message, now)
             more = left > 1 and stage.due and stage.unprocessed < stage.batch and subscriber.ready
-            message, now = subscriber.receive() if more else None, time.monotonic()
+            message = subscriber.receive() if more else None
+            now = time.monotonic()
         self._decoding_s += now - began
         if (samples := stage.unprocessed) and (idle or stage.due):
             self._hand_over(stage.process())
             self._metrics.stage["decode"].observe(self._decoding_s)
             self._decoding_s = 0.0
             self._metrics.stage["trigger"].observe(time.monotonic() - now)
-            # Only data that come faster than real time can be kept waiting, and by less than they last.
+            # Only data that come faster than real time can be kept waiting, and by less than they
+            # last.
             if len(self._backlog) > CAPACITY // 4 and subscriber.ready:
                 self._backlog.wait_for_room(min(0.5, samples / self._rate_hz / 2))
         if now - self.condition.reported_at >= _REPORT_EVERY_S:
@@ -107,12 +123,13 @@ class Stream:
         except FrameError as error:
             self._metrics.frames.labels(error.reason).inc()
             if error.reason != "other_antenna":
-                self._refusal, self._refused_at = str(error), now
+                self._refusal = str(error)
+                self._refused_at = now
                 self._log.warning("frame refused", error.reason, detail=self._refusal)
             return
         self._arrivals.append((frame.gps_ns, now))
         self._frame_s = frame.samples.shape[1] / self._rate_hz
-        self._stage.feed(*frame)
+        self._stage.feed(*frame[:5])
 
     def _hand_over(self, progress: Progress) -> None:
         if progress.triggers or progress.segments:
@@ -130,7 +147,9 @@ class Stream:
         return arrivals
 
     def _report(self, now: float) -> None:
-        stage, metrics, before = self._stage, self._metrics, self.condition
+        stage = self._stage
+        metrics = self._metrics
+        before = self.condition
         self._backlog.put([], [], stage.analysed_ns)
         metrics.frames.labels("accepted").inc(stage.timeline.accepted - self._accepted)
         self._accepted = stage.timeline.accepted
@@ -139,17 +158,24 @@ class Stream:
             metrics.bad_data.labels(fault).inc(steps * stage.setup.baseband.step_s)
         self.condition = self._condition(now)
         if self.condition.state != before.state:
-            self._log.info("state changed", self.condition.state, state=self.condition.state, why=self.condition.reason)
+            self._log.info(
+                "state changed",
+                self.condition.state,
+                state=self.condition.state,
+                why=self.condition.reason,
+            )
 
     def _condition(self, now: float) -> Condition:
-        stage, state = self._stage, self._stage.state
+        stage = self._stage
+        state = self._stage.state
         quiet_s = now - self._arrivals[-1][1] if self._arrivals else math.inf
         if quiet_s > max(_QUIET_S, 3 * self._frame_s):
             if self._refusal and now - self._refused_at < _QUIET_S:
                 state = State("bad_data", f"frames are refused: {self._refusal}")
             elif self._arrivals:
                 state = State("no_data", f"no frame for {quiet_s:.0f} s")
-        detector, end_ns = stage.detector, stage.timeline.end_ns
+        detector = stage.detector
+        end_ns = stage.timeline.end_ns
         channels = stage.active, stage.faults, stage.missing
         return Condition(
             *state,

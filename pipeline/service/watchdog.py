@@ -1,4 +1,6 @@
-"""Tells systemd that the service is up and making progress, as sd_notify(3) describes, so that a hang is restarted."""
+"""Tells systemd that the service is up and making progress, as sd_notify(3) describes, so that a
+hang is restarted.
+"""
 
 import os
 import socket
@@ -20,7 +22,11 @@ def notifying(healthy: Callable[[], bool]) -> Iterator[None]:
 
         def tell(message: bytes) -> None:
             with suppress(OSError):  # a manager that is busy or gone must not stop the search
-                manager.sendto(message, socket.MSG_DONTWAIT, "\0" + address[1:] if address[0] == "@" else address)
+                manager.sendto(
+                    message,
+                    socket.MSG_DONTWAIT,
+                    "\0" + address[1:] if address[0] == "@" else address,
+                )
 
         def watch() -> None:
             while not stop.wait(_EVERY_S):

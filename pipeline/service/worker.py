@@ -1,4 +1,6 @@
-"""The thread that localizes triggers, stores the candidates and then publishes them, with the status."""
+"""The thread that localizes triggers, stores the candidates and then publishes them, with the
+status.
+"""
 
 import math
 import time
@@ -41,9 +43,15 @@ class Worker:
         metrics: Metrics,
         condition: Callable[[], Condition],
     ) -> None:
-        self._setup, self._socket, self._journal = setup, socket, journal
-        self._backlog, self._metrics, self._condition = backlog, metrics, condition
-        self._warm, self._evidence, self._log = WarmState(config), Evidence(config), Throttled()
+        self._setup = setup
+        self._socket = socket
+        self._journal = journal
+        self._backlog = backlog
+        self._metrics = metrics
+        self._condition = condition
+        self._warm = WarmState(config)
+        self._evidence = Evidence(config)
+        self._log = Throttled()
         self._localize = Localizer(setup, self._warm.unpack_background(journal.fact("background")))
         self._saved_model: Model | None = None
         self._saved_at = self.reported_at = time.monotonic()
@@ -66,17 +74,23 @@ class Worker:
         self._report(save=True)
         if unstored := self._journal.unstored:
             lost = {"first_seq": unstored[0].seq, "last_seq": unstored[-1].seq}
-            structlog.get_logger().error("published candidates were never stored", detail=self._journal.problem, **lost)
+            structlog.get_logger().error(
+                "published candidates were never stored", detail=self._journal.problem, **lost
+            )
 
     def _examine(self, job: Job) -> None:
-        metrics, began = self._metrics, time.monotonic()
+        metrics = self._metrics
+        began = time.monotonic()
         try:
             candidate = self._localize(job.trigger)
         except UNFIT_TRIGGER as error:
             self._backlog.write_off(job.trigger)
             metrics.triggers.labels("failed").inc()
             self._log.warning(
-                "trigger could not be examined", "numerical", detail=str(error), gps_ns=job.trigger.gps_ns
+                "trigger could not be examined",
+                "numerical",
+                detail=str(error),
+                gps_ns=job.trigger.gps_ns,
             )
             return
         localized = time.monotonic()
@@ -97,13 +111,16 @@ class Worker:
         self._log.info("candidate", entry.kind, 1.0, **brief)
 
     def _store(self, candidate: dict[str, Any]) -> Entry | None:
-        # The live time up to it goes in the same transaction, so that a crash leaves the two in step.
+        # The live time up to it goes in the same transaction, so that a crash leaves the two in
+        # step.
         self._take_live_time()
         before = self._journal.dropped
         entry = self._journal.add(candidate)
         if self._journal.dropped > before:
             self._metrics.dropped.inc()
-            self._log.warning("unstored candidates dropped", "journal", detail=self._journal.problem)
+            self._log.warning(
+                "unstored candidates dropped", "journal", detail=self._journal.problem
+            )
         return entry
 
     def _take_live_time(self) -> None:
@@ -116,9 +133,15 @@ class Worker:
         self._socket.send_multipart([f"{topic}.{self._setup.name}".encode(), message])
 
     def _measure(self, job: Job, entry: Entry, localized: float, stored: float) -> None:
-        metrics, now = self._metrics, time.monotonic()
-        holders = ((entry.gps_ns - start_ns, at) for start_ns, at in job.arrivals if start_ns <= entry.gps_ns)
-        peak_at, last_at = min(holders, default=job.arrivals[-1])[1], job.arrivals[0][1]
+        metrics = self._metrics
+        now = time.monotonic()
+        holders = (
+            (entry.gps_ns - start_ns, at)
+            for start_ns, at in job.arrivals
+            if start_ns <= entry.gps_ns
+        )
+        peak_at = min(holders, default=job.arrivals[-1])[1]
+        last_at = job.arrivals[0][1]
         metrics.latency.observe(now - peak_at)
         metrics.look_ahead.observe(last_at - peak_at)
         metrics.computing.observe(now - last_at)
@@ -129,27 +152,44 @@ class Worker:
         self.latencies_s.append(now - peak_at)
 
     def _report(self, save: bool) -> None:
-        condition, journal = self._condition(), self._journal
+        condition = self._condition()
+        journal = self._journal
         self._take_live_time()
-        if condition.state == "observing" and condition.model and condition.model is not self._saved_model:
-            self._saved_model, save = condition.model, True
-            journal.set_fact("noise", self._warm.pack_noise(SavedNoise(condition.active, condition.model.whitening)))
+        if (
+            condition.state == "observing"
+            and condition.model
+            and condition.model is not self._saved_model
+        ):
+            self._saved_model = condition.model
+            save = True
+            journal.set_fact(
+                "noise",
+                self._warm.pack_noise(SavedNoise(condition.active, condition.model.whitening)),
+            )
         if save:
             self._localize.background.advance(condition.live_s)
-            journal.set_fact("background", self._warm.pack_background(self._localize.background.saved))
+            journal.set_fact(
+                "background", self._warm.pack_background(self._localize.background.saved)
+            )
             self._saved_at = time.monotonic()
         journal.commit()
         if journal.problem:
             self._metrics.storage_errors.labels("journal").inc()
-            self._log.warning("cannot write", "journal", detail=journal.problem, unstored=len(journal.unstored))
+            self._log.warning(
+                "cannot write", "journal", detail=journal.problem, unstored=len(journal.unstored)
+            )
         elif not self.status["storage_ok"]:
             self._log.info("writing again", "journal", what="journal", last_seq=journal.last_seq)
         if condition.model:
             self._stale = self._localize.stale(condition.model)
             if self._stale:
-                details = {"shift_hz": round(condition.model.shift_hz, 2), "misfit": round(self._localize.misfit, 3)}
+                details = {
+                    "shift_hz": round(condition.model.shift_hz, 2),
+                    "misfit": round(self._localize.misfit, 3),
+                }
                 self._log.warning("calibration is stale", "calibration", every_s=3600, **details)
-        self.status, self.reported_at = self._status(condition), time.monotonic()
+        self.status = self._status(condition)
+        self.reported_at = time.monotonic()
         self._publish("status", msgpack.packb(self.status))
         self._set_gauges(condition)
 
@@ -173,7 +213,9 @@ class Worker:
         }
 
     def _set_gauges(self, condition: Condition) -> None:
-        metrics, journal, model = self._metrics, self._journal, condition.model
+        metrics = self._metrics
+        journal = self._journal
+        model = condition.model
         for state in STATES:
             metrics.state.labels(state).set(state == condition.state)
         for name, fault in zip(self._setup.channels, condition.faults, strict=False):
@@ -183,7 +225,11 @@ class Worker:
         if model:
             metrics.noise_order.set(model.whitening.order)
             metrics.shift.set(model.shift_hz)
-        metrics.lag.set((gps_ns_from_unix(time.time_ns()) - condition.end_ns) / NS if condition.end_ns else math.nan)
+        metrics.lag.set(
+            (gps_ns_from_unix(time.time_ns()) - condition.end_ns) / NS
+            if condition.end_ns
+            else math.nan
+        )
         metrics.stale.set(self._stale)
         metrics.misfit.set(self._localize.misfit)
         metrics.storage_ok.set(not journal.problem)

@@ -26,7 +26,9 @@ class Broadcast:
     """Made by `broadcasting`. Every wait ends as soon as `stop` is set."""
 
     def __init__(self, socket: Socket, antenna: str, stop: Event) -> None:
-        self._socket, self._topic, self._stop = socket, f"frame.{antenna}".encode(), stop
+        self._socket = socket
+        self._topic = f"frame.{antenna}".encode()
+        self._stop = stop
 
     def wait_for_subscriber(self) -> None:
         while not self._stop.is_set():
@@ -35,11 +37,13 @@ class Broadcast:
                 if notice[:1] == b"\x01" and self._topic.startswith(notice[1:]):
                     return
 
-    def play(self, timed: Iterable[tuple[float, list[bytes]]], speed: float, hurry_s: float) -> Iterator[float]:
+    def play(
+        self, timed: Iterable[tuple[float, list[bytes]]], speed: float, hurry_s: float
+    ) -> Iterator[float]:
         """Sends each lot of messages when it is due, and then yields the stream's time.
 
-        In real time, a subscriber that falls behind loses frames, as it would with an antenna. Any faster, it is
-        waited for.
+        In real time, a subscriber that falls behind loses frames, as it would with an antenna. Any
+        faster, it is waited for.
         """
         began = time.monotonic()
         for stream_s, messages in timed:
@@ -70,7 +74,12 @@ class Broadcast:
 
 @contextmanager
 def broadcasting(
-    endpoint: str, place: str, antenna: str, stop: Event, frame_bytes: int, keys: ServerKeys | None = None
+    endpoint: str,
+    place: str,
+    antenna: str,
+    stop: Event,
+    frame_bytes: int,
+    keys: ServerKeys | None = None,
 ) -> Iterator[Broadcast]:
     """`place` says where the user gave the endpoint."""
     options = {"sndtimeo": _POLL_MS, "sndhwm": min(1000, math.ceil(_QUEUE_BYTES / frame_bytes))}

@@ -1,4 +1,7 @@
-"""What can happen to the antenna and its channels. Times are seconds from the start of the stream."""
+"""What can happen to the antenna and its channels.
+
+Times are seconds from the start of the stream.
+"""
 
 from typing import Annotated, Literal, TypeAlias
 
@@ -31,7 +34,10 @@ class Stretch(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=T
 
 
 class NoiseChange(Stretch, frozen=True, kw_only=True, tag="noise_change"):
-    """The noise's amplitude grows by `factor`: a step, or a drift over `ramp_s`. With `channel`, one readout's."""
+    """The noise's amplitude grows by `factor`: a step, or a drift over `ramp_s`.
+
+    With `channel`, one readout's.
+    """
 
     factor: Factor
     ramp_s: Seconds = 0.0
@@ -55,7 +61,10 @@ class NoiseWander(Stretch, frozen=True, kw_only=True, tag="noise_wander"):
 
 
 class Line(Stretch, frozen=True, kw_only=True, tag="line"):
-    """A sinusoid in one readout or all. Its amplitude is in standard deviations of a sample's white noise."""
+    """A sinusoid in one readout or all.
+
+    Its amplitude is in standard deviations of a sample's white noise.
+    """
 
     frequency_hz: Positive
     amplitude: Factor = 1.0
@@ -63,27 +72,39 @@ class Line(Stretch, frozen=True, kw_only=True, tag="line"):
 
 
 class Detuning(Stretch, frozen=True, kw_only=True, tag="detuning"):
-    """Every uncoupled frequency moves, as with temperature. With `channel`, only that transducer's."""
+    """Every uncoupled frequency moves, as with temperature.
+
+    With `channel`, only that transducer's.
+    """
 
     shift_hz: float
     channel: str | None = None
 
 
 class BadChannel(Stretch, frozen=True, kw_only=True, tag="bad_channel"):
-    """One channel or all. "deaf" leaves only the readout's noise; "copy" repeats the channel before it."""
+    """One channel or all. "deaf" leaves only the readout's noise; "copy" repeats the channel before
+    it.
+    """
 
     fault: Literal["nan", "zeros", "stuck", "clipped", "deaf", "copy"]
     channel: str | None = None
     level: Positive | None = None
-    """In counts: where it sticks or clips. By default, one standard deviation of a sample's white noise."""
+    """In counts: where it sticks or clips.
+
+    By default, one standard deviation of a sample's white noise.
+    """
 
     def spoil(self, samples: Array, row: int, white: Array, sigma: float) -> Array:
-        """What becomes of one row of `samples`, shape (channels, samples), whose white noise is `white`."""
+        """What becomes of one row of `samples`, shape (channels, samples), whose white noise is
+        `white`.
+        """
         level = self.level or sigma
         if self.fault == "clipped":
             return np.asarray(np.clip(samples[row], -level, level))
         return np.asarray(
-            {"nan": np.nan, "zeros": 0.0, "stuck": level, "deaf": white, "copy": samples[row - 1]}[self.fault]
+            {"nan": np.nan, "zeros": 0.0, "stuck": level, "deaf": white, "copy": samples[row - 1]}[
+                self.fault
+            ]
         )
 
 

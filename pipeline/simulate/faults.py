@@ -1,4 +1,7 @@
-"""What can happen to frames between the antenna and the service. A fault takes every frame that it overlaps."""
+"""What can happen to frames between the antenna and the service.
+
+A fault takes every frame that it overlaps.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Annotated, Literal, NamedTuple
@@ -15,9 +18,13 @@ from pipeline.simulate.conditions import Stretch
 
 
 class StreamFault(Stretch, frozen=True, kw_only=True, tag="stream_fault"):
-    """A clock jump that ends after one frame is a wild time stamp. "reorder" swaps the frames in pairs."""
+    """A clock jump that ends after one frame is a wild time stamp. "reorder" swaps the frames in
+    pairs.
+    """
 
-    fault: Literal["gap", "repeat", "reorder", "clock_jump", "rate", "invalid", "garbage", "restart"]
+    fault: Literal[
+        "gap", "repeat", "reorder", "clock_jump", "rate", "invalid", "garbage", "restart"
+    ]
     jump_s: Annotated[float, msgspec.Meta(ge=-2e9, le=2e9)] | None = None
     rate_hz: Positive | None = None
 
@@ -40,24 +47,32 @@ class Piece(NamedTuple):
 def transmit(
     pieces: Iterable[Piece], config: Config, faults: Sequence[StreamFault], seq: int = 0
 ) -> Iterator[tuple[float, list[bytes]]]:
-    """For each piece, when it is complete and the messages that then leave: one, unless a fault says otherwise."""
+    """For each piece, when it is complete and the messages that then leave: one, unless a fault
+    says otherwise.
+    """
     held: list[bytes] = []
-    rows, end_s = config.rows, 0.0
+    rows = config.rows
+    end_s = 0.0
     for start_s, end_s, gps_ns, samples in pieces:
         active = [fault for fault in faults if fault.overlaps(start_s, end_s)]
         names = {fault.fault for fault in active}
         if any(fault.fault == "restart" and fault.start_s >= start_s for fault in active):
             seq = 0
         gps_ns += sum(round(fault.jump_s * NS) for fault in active if fault.jump_s)
-        rate_hz = next((fault.rate_hz for fault in active if fault.rate_hz), config.input.sample_rate_hz)
+        rate_hz = next(
+            (fault.rate_hz for fault in active if fault.rate_hz), config.input.sample_rate_hz
+        )
         extra = {"valid": False} if "invalid" in names else {}
-        message = encode_frame(config.antenna.name, seq, gps_ns, rate_hz, rows, samples, simulated=True, **extra)
+        message = encode_frame(
+            config.antenna.name, seq, gps_ns, rate_hz, rows, samples, simulated=True, **extra
+        )
         seq += 1
         if "garbage" in names:
             message = message[: len(message) // 2]
         messages = [] if "gap" in names else [message] * (2 if "repeat" in names else 1)
         if "reorder" in names and not held:
-            held, messages = messages, []
+            held = messages
+            messages = []
         else:
             held, messages = [], messages + held
         yield end_s, messages

@@ -11,11 +11,14 @@ from pipeline.simulate.noise import Noise
 def as_built(design: Config, seed: int, spread: float = 1.0) -> Config:
     """Mixed and shifted modes, and detuned, misplaced transducers of unequal mass and gain.
 
-    At `spread` 1 the standard deviations are 0.4 rad of mixing between each two modes, 0.1% in their frequencies,
-    and for transducers 0.3% in frequency, 1 degree each way, 5% in mass and 7% in gain.
+    At `spread` 1 the standard deviations are 0.4 rad of mixing between each two modes, 0.1% in
+    their frequencies, and for transducers 0.3% in frequency, 1 degree each way, 5% in mass and 7%
+    in gain.
     """
     if design.sphere is None:
-        raise InputError("an antenna as built needs a configuration with [sphere] and [[transducers]]")
+        raise InputError(
+            "an antenna as built needs a configuration with [sphere] and [[transducers]]"
+        )
     rng = np.random.default_rng(seed)
 
     def near(value: float, fraction: float) -> float:
@@ -27,7 +30,9 @@ def as_built(design: Config, seed: int, spread: float = 1.0) -> Config:
     shapes = mixing @ np.array(design.sphere.mode_shapes or np.eye(5))
     sphere = replace(
         design.sphere,
-        mode_frequencies_hz=tuple(near(frequency, 1e-3) for frequency in design.sphere.mode_frequencies_hz),
+        mode_frequencies_hz=tuple(
+            near(frequency, 1e-3) for frequency in design.sphere.mode_frequencies_hz
+        ),
         mode_shapes=tuple(map(tuple, shapes.tolist())),
     )
     transducers = tuple(
@@ -46,7 +51,9 @@ def as_built(design: Config, seed: int, spread: float = 1.0) -> Config:
 
 
 def uneven_noise(noise: Noise, channels: int, seed: int, ratio: float = 10.0) -> Noise:
-    """White noise that runs from its level in the best channel to `ratio` times that in the worst, in random order."""
+    """White noise that runs from its level in the best channel to `ratio` times that in the worst,
+    in random order.
+    """
     factors = np.random.default_rng(seed).permutation(ratio ** np.linspace(0, 1, channels) ** 2)
     return replace(
         noise,
@@ -63,9 +70,16 @@ def detuned(config: Config, shift_hz: float, channel: str | None = None) -> Conf
     if sphere is None:
         raise InputError("detuning: mode channels have no resonances to move")
     if channel is None:
-        sphere = replace(sphere, mode_frequencies_hz=tuple(f + shift_hz for f in sphere.mode_frequencies_hz))
-    if abs(shift_hz) > min(*sphere.mode_frequencies_hz, *(t.frequency_hz for t in config.transducers)) / 2:
-        raise InputError(f"detuning: a shift of {shift_hz:g} Hz is more than half of a resonance's frequency")
+        sphere = replace(
+            sphere, mode_frequencies_hz=tuple(f + shift_hz for f in sphere.mode_frequencies_hz)
+        )
+    if (
+        abs(shift_hz)
+        > min(*sphere.mode_frequencies_hz, *(t.frequency_hz for t in config.transducers)) / 2
+    ):
+        raise InputError(
+            f"detuning: a shift of {shift_hz:g} Hz is more than half of a resonance's frequency"
+        )
     transducers = tuple(
         replace(
             t,

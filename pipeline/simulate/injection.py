@@ -19,21 +19,32 @@ class Injection(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     """One event. A direction or channel that is left out is drawn from the simulator's seed."""
 
     time_s: Seconds
-    """Of the peak, or a ring-down's start, from the start of the stream. With `ra_deg`, at the Earth's centre."""
+    """Of the peak, or a ring-down's start, from the start of the stream.
+
+    With `ra_deg`, at the Earth's centre.
+    """
     snr: Snr = 20.0
-    """Optimal, over `search.band_hz`, in the noise of that moment. `strain` or `impulse_newton_s` overrides it."""
+    """Optimal, over `search.band_hz`, in the noise of that moment.
+
+    `strain` or `impulse_newton_s` overrides it.
+    """
     cause: Cause = "wave"
     shape: Shape = "burst"
     frequency_hz: Positive | None = None
     """By default the middle of the band."""
     duration_s: Duration | None = None
-    """τ in exp(-t²/τ²), or exp(-t/τ) for a ring-down. By default 10 ms, and at most 0.2 ms for a burst."""
+    """τ in exp(-t²/τ²), or exp(-t/τ) for a ring-down.
+
+    By default 10 ms, and at most 0.2 ms for a burst.
+    """
     axis: tuple[float, float, float] | None = None
     """In the lab: towards the source, or to where the blow lands."""
     ra_deg: float | None = None
     dec_deg: Annotated[float, msgspec.Meta(ge=-90, le=90)] | None = None
     polarization_deg: float = 0.0
-    """Turns the plus axis about the direction of the source, from `wave_frame` in the lab or, with `ra_deg`, ICRS."""
+    """Turns the plus axis about the direction of the source, from `wave_frame` in the lab or, with
+    `ra_deg`, ICRS.
+    """
     ellipticity: Annotated[float, msgspec.Meta(ge=-1, le=1)] = 0.0
     """h+ goes as cos and h× as this times sin."""
     phase_deg: float = 0.0
@@ -47,7 +58,10 @@ class Injection(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     """An auxiliary channel that sees a pulse of `witness_sigma` at the same time."""
     witness_sigma: float = 30.0
     waveform: Any = None
-    """In place of `shape`: rows h+, h× and optionally breathing, at the stream's rate. `time_s` is their peak."""
+    """In place of `shape`: rows h+, h× and optionally breathing, at the stream's rate.
+
+    `time_s` is their peak.
+    """
 
     def __post_init__(self) -> None:
         if (self.ra_deg is None) != (self.dec_deg is None):
@@ -64,7 +78,9 @@ class Injection(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
         }
         for key, causes in allowed.items():
             if getattr(self, key) is not None and self.cause not in causes:
-                raise InputError(f"{key} is for a {' or a '.join(causes)}, not for cause = {self.cause!r}")
+                raise InputError(
+                    f"{key} is for a {' or a '.join(causes)}, not for cause = {self.cause!r}"
+                )
 
 
 class Truth(msgspec.Struct, omit_defaults=True):

@@ -30,7 +30,8 @@ from pipeline.simulate.truth_log import TruthLog
 from pipeline.transport.keys import load_allowed, load_pair
 from pipeline.transport.sockets import ServerKeys
 
-_SETTLING_S = 3.01  # from the end of the warm-up to the first injection, which then falls between samples
+# From the end of the warm-up to the first injection, which then falls between samples.
+_SETTLING_S = 3.01
 _HEADER_BYTES = 1 << 14
 
 
@@ -81,46 +82,75 @@ def run(job: Job, stop: Event) -> None:
             with replacing(job.built) as file:
                 file.write(config_text(rehearsal.config, job.built.parent).encode())
         # Live, the truth is there to be read while the stream runs.
-        lines = stack.enter_context(job.truth.open("wb") if sender else replacing(job.truth)) if job.truth else None
-        truths, log = TruthLog(lines, blows), structlog.get_logger()
+        lines = (
+            stack.enter_context(job.truth.open("wb") if sender else replacing(job.truth))
+            if job.truth
+            else None
+        )
+        truths = TruthLog(lines, blows)
+        log = structlog.get_logger()
         if sender:
-            log.info("publishing", endpoint=job.endpoint or design.input.endpoint, encrypted=bool(job.secret_key))
+            log.info(
+                "publishing",
+                endpoint=job.endpoint or design.input.endpoint,
+                encrypted=bool(job.secret_key),
+            )
             if job.wait or job.hurry:
                 sender.wait_for_subscriber()
         hurry_s = design.search.warmup_s + _SETTLING_S / 2 if job.hurry else 0.0
         simulator = scenario.simulator(design, job.seed, _start_gps_ns(job, hurry_s), truths.expect)
-        timed = simulator.timed_frames(job.seconds or math.inf, _frame_samples(job, design), job.dtype)
+        timed = simulator.timed_frames(
+            job.seconds or math.inf, _frame_samples(job, design), job.dtype
+        )
         if sender:
             sent = sender.play(timed, job.speed, hurry_s)
         elif recording:
             sent = _record(timed, recording, job, stop)
-        count, stream_s = 0, 0.0
+        count = 0
+        stream_s = 0.0
         for stream_s in sent:
             for truth in truths.reach(simulator.start_gps_ns + round(stream_s * NS)):
                 count += 1
                 if sender:
-                    log.info("injected", cause=truth.cause, gps_ns=truth.gps_ns, snr=round(truth.snr, 1))
-    log.info("stopped" if stop.is_set() else "finished", seconds=round(stream_s, 3), injections=count)
+                    log.info(
+                        "injected", cause=truth.cause, gps_ns=truth.gps_ns, snr=round(truth.snr, 1)
+                    )
+    log.info(
+        "stopped" if stop.is_set() else "finished", seconds=round(stream_s, 3), injections=count
+    )
 
 
 def _with_options(scenario: Scenario, job: Job, design: Config) -> Scenario:
     if job.as_built is not None:
-        scenario = replace(scenario, as_built=replace(scenario.as_built or AsBuilt(), seed=job.as_built))
+        scenario = replace(
+            scenario, as_built=replace(scenario.as_built or AsBuilt(), seed=job.as_built)
+        )
     every_s = (0.0 if job.scenario else 5.0) if job.every is None else job.every
     if 0 < every_s < MIN_INTERVAL_S:
         raise InputError(f"--every: expected 0, or at least {MIN_INTERVAL_S:g} s")
     if not every_s:
         return scenario
     start_s = design.search.warmup_s + _SETTLING_S
-    steady = Population(start_s=start_s, every_s=every_s, causes=job.cause, shapes=job.shape, snr=job.snr)
+    steady = Population(
+        start_s=start_s, every_s=every_s, causes=job.cause, shapes=job.shape, snr=job.snr
+    )
     return replace(scenario, populations=(*scenario.populations, steady))
 
 
 def _check_call(job: Job, inputs: list[Path]) -> None:
     if job.out and job.seconds is None:
         raise InputError("--out: a recording needs --seconds")
-    if job.out and (job.speed != 1 or job.hurry or job.wait or job.endpoint or job.secret_key or job.allowed_clients):
-        raise InputError("--out: publishes nothing, so it takes no --speed, --hurry, --wait, --endpoint or keys")
+    if job.out and (
+        job.speed != 1
+        or job.hurry
+        or job.wait
+        or job.endpoint
+        or job.secret_key
+        or job.allowed_clients
+    ):
+        raise InputError(
+            "--out: publishes nothing, so it takes no --speed, --hurry, --wait, --endpoint or keys"
+        )
     outputs = [path for path in (job.out, job.truth, job.blows, job.built) if path]
     refuse_overwriting(outputs, inputs)
     if len({path.resolve() for path in outputs}) < len(outputs):
@@ -130,8 +160,12 @@ def _check_call(job: Job, inputs: list[Path]) -> None:
 def _frame_samples(job: Job, config: Config) -> int:
     most = (MAX_FRAME_BYTES - _HEADER_BYTES) // (len(config.rows) * np.dtype(job.dtype).itemsize)
     if job.frame_samples and job.frame_samples > most:
-        raise InputError(f"--frame-samples: at most {most} fit in a frame of {MAX_FRAME_BYTES >> 20} MiB")
-    return job.frame_samples or min(most, math.ceil(config.input.sample_rate_hz / (4 if job.out else 64)))
+        raise InputError(
+            f"--frame-samples: at most {most} fit in a frame of {MAX_FRAME_BYTES >> 20} MiB"
+        )
+    return job.frame_samples or min(
+        most, math.ceil(config.input.sample_rate_hz / (4 if job.out else 64))
+    )
 
 
 def _start_gps_ns(job: Job, hurry_s: float) -> int:
@@ -140,11 +174,15 @@ def _start_gps_ns(job: Job, hurry_s: float) -> int:
     if job.out:
         return DEFAULT_START_GPS_NS
     # So far in the past that the stream meets the clock as the hurry ends.
-    return gps_ns_from_unix(time.time_ns()) - round((hurry_s - wall_s(hurry_s, job.speed, hurry_s)) * NS)
+    return gps_ns_from_unix(time.time_ns()) - round(
+        (hurry_s - wall_s(hurry_s, job.speed, hurry_s)) * NS
+    )
 
 
 def _sender(job: Job, config: Config, stop: Event) -> AbstractContextManager[Broadcast]:
-    endpoint, place = (job.endpoint, "--endpoint") if job.endpoint else (config.input.endpoint, "input.endpoint")
+    endpoint, place = (
+        (job.endpoint, "--endpoint") if job.endpoint else (config.input.endpoint, "input.endpoint")
+    )
     keys = None
     if job.secret_key and job.allowed_clients:
         keys = ServerKeys(*load_pair(job.secret_key), load_allowed(job.allowed_clients))
@@ -152,7 +190,8 @@ def _sender(job: Job, config: Config, stop: Event) -> AbstractContextManager[Bro
         raise InputError("--secret-key and --allowed-clients go together")
     elif config.security.input_server_key and not job.endpoint:
         raise InputError(
-            "security.input_server_key: the service expects encryption; give --secret-key and --allowed-clients"
+            "security.input_server_key: the service expects encryption; give --secret-key and"
+            " --allowed-clients"
         )
     if not (endpoint_is_local(endpoint, place) or keys or job.allow_unencrypted_network):
         raise InputError(
@@ -163,7 +202,9 @@ def _sender(job: Job, config: Config, stop: Event) -> AbstractContextManager[Bro
     return broadcasting(endpoint, place, config.antenna.name, stop, frame_bytes, keys)
 
 
-def _record(timed: Iterator[tuple[float, list[bytes]]], file: BinaryIO, job: Job, stop: Event) -> Iterator[float]:
+def _record(
+    timed: Iterator[tuple[float, list[bytes]]], file: BinaryIO, job: Job, stop: Event
+) -> Iterator[float]:
     with tqdm(total=job.seconds, unit="s", unit_scale=True, disable=None, leave=False) as progress:
         for stream_s, messages in timed:
             if stop.is_set():

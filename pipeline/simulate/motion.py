@@ -1,7 +1,7 @@
 """The antenna's equations of motion, sampled exactly, in modal form.
 
-The state is one complex amplitude z for each resonance, and the outputs are 2 Re(shapes @ z). It is advanced a
-stride of samples at a time, so that nearly all the work is in two matrix products.
+The state is one complex amplitude z for each resonance, and the outputs are 2 Re(shapes @ z). It is
+advanced a stride of samples at a time, so that nearly all the work is in two matrix products.
 """
 
 import numpy as np
@@ -19,11 +19,18 @@ class Motion:
         poles, shapes, drives = mechanics.modal
         ringing = poles.imag > 0
         if ringing.sum() != mechanics.size:
-            raise InputError("q: the simulator needs every resonance to ring, and one is overdamped")
-        self.mechanics, self._rate_hz = mechanics, rate_hz
-        self._poles, self._shapes, self._drives = poles[ringing], shapes[:, ringing], drives[ringing]
-        self._force_density = 4 * BOLTZMANN_J_K * temperature_k * mechanics.damping  # fluctuation-dissipation
-        # From positions and velocities to z, read off the Laplace transform of the equations of motion.
+            raise InputError(
+                "q: the simulator needs every resonance to ring, and one is overdamped"
+            )
+        self.mechanics = mechanics
+        self._rate_hz = rate_hz
+        self._poles = poles[ringing]
+        self._shapes = shapes[:, ringing]
+        self._drives = drives[ringing]
+        # Fluctuation-dissipation.
+        self._force_density = 4 * BOLTZMANN_J_K * temperature_k * mechanics.damping
+        # From positions and velocities to z, read off the Laplace transform of the equations of
+        # motion.
         by_velocity = self._drives @ mechanics.mass
         by_position = self._poles[:, None] * by_velocity + self._drives @ mechanics.damping
         self._to_modal = _real_rows(np.hstack([by_position, by_velocity]))
@@ -38,67 +45,104 @@ class Motion:
 
     def equilibrium(self, rng: np.random.Generator) -> Array:
         """Positions and velocities drawn from thermal equilibrium."""
-        factor = self._diffusion(None)
-        return np.asarray(self._to_physical @ factor @ rng.standard_normal(len(factor)))
+        factor = _triangular_factor((self._to_physical @ self._diffusion(None)).T)
+        return np.asarray(rng.standard_normal(len(factor)) @ factor)
 
     def thermal_density(self, compliance: Array) -> Array:
         """One-sided, in counts² per hertz, shape (frequencies, outputs, outputs)."""
         return np.asarray(compliance @ self._force_density @ compliance.conj().swapaxes(1, 2))
 
     def advance(self, start: Array, draws: Array, kicks: Array) -> tuple[Array, Array]:
-        """The outputs, shape (samples, outputs), and the positions and velocities after them, from those in `start`.
+        """The outputs, shape (samples, outputs), and the positions and velocities after them, from
+        those in `start`.
 
-        `draws` has shape (strides, self.draws). Each row of `kicks` joins the positions and velocities as its stride
-        ends.
+        `draws` has shape (strides, self.draws). Each row of `kicks` joins the positions and
+        velocities as its stride ends.
         """
-        thermal, width = draws @ self._thermal, self._free.shape[1]
-        states = np.vstack([self._to_modal @ start, thermal[:, width:] + kicks @ self._to_modal.T]).view(complex)
+        thermal = draws @ self._thermal
+        width = self._free.shape[1]
+        states = np.vstack(
+            [self._to_modal @ start, thermal[:, width:] + kicks @ self._to_modal.T]
+        ).view(complex)
         reach = 1
         while reach < len(states):  # the recursion z[n] += turn z[n - 1], by doubling
-            states[reach:] += states[:-reach] * np.exp(self._poles * (reach * STRIDE / self._rate_hz))
+            states[reach:] += states[:-reach] * np.exp(
+                self._poles * (reach * STRIDE / self._rate_hz)
+            )
             reach *= 2
         outputs = states[:-1].view(float) @ self._free + thermal[:, :width]
         return outputs.reshape(-1, len(self._shapes)), self._to_physical @ states[-1].view(float)
 
     def driven(self, force: Array, samples: int) -> tuple[Array, Array]:
-        """From rest, the outputs (samples, outputs) and the final positions and velocities, for a force within them.
+        """From rest, the outputs (samples, outputs) and the final positions and velocities, for a
+        force within them.
 
-        `force` is its spectrum at the real FFT's frequencies, shape (frequencies, coordinates). The FFT gives the
-        periodic solution; taking away the free ringing that it starts with leaves the solution from rest.
+        `force` is its spectrum at the real FFT's frequencies, shape (frequencies, coordinates). The
+        FFT gives the periodic solution; taking away the free ringing that it starts with leaves the
+        solution from rest.
         """
         s = 2j * np.pi * np.fft.rfftfreq(samples, 1 / self._rate_hz)[:, None]
         upper = force @ self._drives.T / (s - self._poles)
         lower = force @ self._drives.conj().T / (s - self._poles.conj())
-        periodic = np.fft.irfft(upper @ self._shapes.T + lower @ self._shapes.conj().T, samples, axis=0)
+        periodic = np.fft.irfft(
+            upper @ self._shapes.T + lower @ self._shapes.conj().T, samples, axis=0
+        )
         first = (upper.sum(axis=0) + lower[1:].sum(axis=0).conj()) * (self._rate_hz / samples)
-        ringing = first * np.exp(np.arange(0, samples + 1, STRIDE)[:, None] * self._poles / self._rate_hz)
+        ringing = first * np.exp(
+            np.arange(0, samples + 1, STRIDE)[:, None] * self._poles / self._rate_hz
+        )
         free = (ringing[:-1].view(float) @ self._free).reshape(samples, -1)
-        return periodic * self._rate_hz - free, self._to_physical @ (first - ringing[-1]).view(float)
+        return periodic * self._rate_hz - free, self._to_physical @ (first - ringing[-1]).view(
+            float
+        )
 
     def _diffusion(self, duration_s: float | None) -> Array:
-        """A factor of the covariance that thermal forces give z, as pairs of reals, in this time or for ever."""
+        """A factor of the covariance that thermal forces give z, as pairs of reals, in this time or
+        for ever.
+        """
 
         def moments(poles: Array, drives: Array) -> Array:
             rates = self._poles[:, None] + poles
             growth = -1 if duration_s is None else np.expm1(rates * duration_s)
             return np.asarray(self._drives @ (self._force_density / 2) @ drives.T * growth / rates)
 
-        plain, hermitian = moments(self._poles, self._drives), moments(self._poles.conj(), self._drives.conj())
+        plain = moments(self._poles, self._drives)
+        hermitian = moments(self._poles.conj(), self._drives.conj())
         covariance = np.empty((2 * len(plain), 2 * len(plain)))
-        covariance[:, ::2], covariance[:, 1::2] = _real_rows(plain + hermitian), _real_rows(1j * (hermitian - plain))
+        covariance[:, ::2] = _real_rows(plain + hermitian)
+        covariance[:, 1::2] = _real_rows(1j * (hermitian - plain))
         values, vectors = np.linalg.eigh(covariance / 2)
         return np.asarray(vectors * np.sqrt(np.maximum(values, 0)))
 
     def _thermal_factor(self) -> Array:
-        """Turns unit normal numbers into what thermal forces add to one stride's outputs and to its final state."""
+        """Turns unit normal numbers into what thermal forces add to one stride's outputs and to its
+        final state.
+        """
         step = np.ascontiguousarray(self._diffusion(1 / self._rate_hz).T).view(complex)
-        outputs, rows = len(self._shapes), []
+        outputs = len(self._shapes)
+        rows = []
         for sample in range(1, STRIDE + 1):  # the first sample that feels this step's forces
             heard = step.view(float) @ self._free[:, : (STRIDE - sample) * outputs]
             left = step * np.exp(self._poles * (STRIDE - sample) / self._rate_hz)
-            rows.append(np.hstack([np.zeros((len(step), sample * outputs)), heard, left.view(float)]))
-        # The same covariance from a third as many random numbers.
-        return np.asarray(np.linalg.qr(np.vstack(rows), mode="r"))
+            before = np.zeros((len(step), sample * outputs))
+            rows.append(np.hstack([before, heard, left.view(float) @ self._to_physical.T]))
+        # Factored in positions and velocities, because the phases and order of modes are free.
+        factor = _triangular_factor(np.vstack(rows))
+        width = STRIDE * outputs
+        return np.hstack([factor[:, :width], factor[:, width:] @ self._to_modal.T])
+
+
+def _triangular_factor(rows: Array) -> Array:
+    """The upper triangle R with Rᵀ R = rowsᵀ rows and no negative value on its diagonal.
+
+    It needs fewer random numbers than `rows`. It is also unique, which eigenvectors are not, so a
+    seed gives the same samples whichever linear algebra library is in use.
+    """
+    moving = np.flatnonzero(np.abs(rows).max(axis=0) > 0)
+    triangle = np.asarray(np.linalg.qr(rows[:, moving], mode="r"))
+    factor = np.zeros((rows.shape[1], rows.shape[1]))
+    factor[: len(triangle), moving] = triangle * np.copysign(1, triangle.diagonal())[:, None]
+    return factor
 
 
 def _real_rows(matrix: Array) -> Array:

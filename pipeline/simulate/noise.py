@@ -23,12 +23,16 @@ class Noise(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
 
 def white_factor(noise: Noise, config: Config) -> Array:
-    """L, shape (channels, channels), such that the white noise's density matrix is L L^T in counts² per hertz."""
+    """L, shape (channels, channels), such that the white noise's density matrix is L L^T in counts²
+    per hertz.
+    """
     count = len(config.input.channels)
     key = "strain_per_rthz" if config.input.kind == "modes" else "readout_m_per_rthz"
     levels = np.asarray(getattr(noise, key), dtype=float)
     if levels.shape not in ((), (count,)) or not np.all(levels > 0):
-        raise InputError(f"noise.{key}: expected one positive number, or one for each of the {count} channels")
+        raise InputError(
+            f"noise.{key}: expected one positive number, or one for each of the {count} channels"
+        )
     if config.transducers:
         levels = levels / np.abs([transducer.metres_per_count for transducer in config.transducers])
     try:

@@ -13,12 +13,16 @@ from pipeline.simulate.conditions import Stretch
 from pipeline.simulate.injection import Cause, Duration, Injection, Shape, Snr
 
 MIN_INTERVAL_S = 1e-3
-# Not tuple[X, X]: in a union with a bounded number, that crashes the garbage collector (msgspec 0.23).
+# Not tuple[X, X]: in a union with a bounded number, that crashes the garbage collector (msgspec
+# 0.23).
 _PAIR = msgspec.Meta(min_length=2, max_length=2)
 
 
 class Population(Stretch, frozen=True, kw_only=True):
-    """Directions are isotropic. A pair of numbers is a range, drawn from evenly in the logarithm."""
+    """Directions are isotropic.
+
+    A pair of numbers is a range, drawn from evenly in the logarithm.
+    """
 
     every_s: Annotated[float, msgspec.Meta(ge=MIN_INTERVAL_S, le=1e9)] = 5.0
     poisson: bool = False
@@ -35,26 +39,40 @@ class Population(Stretch, frozen=True, kw_only=True):
     scalar_fraction: Annotated[float, msgspec.Meta(ge=0, le=1)] = 0.0
     witness: str | None = None
     sky_seed: Annotated[int, msgspec.Meta(ge=0)] | None = None
-    """Fixes the sources on the sky, with times at the Earth's centre: sites that share it hear the same waves."""
+    """Fixes the sources on the sky, with times at the Earth's centre: sites that share it hear the
+    same waves.
+    """
 
-    def injections(self, band_hz: tuple[float, float], seed: int | list[int] = 0) -> Iterator[Injection]:
+    def injections(
+        self, band_hz: tuple[float, float], seed: int | list[int] = 0
+    ) -> Iterator[Injection]:
         """In order of time, and without end unless `end_s` is set."""
         rng = np.random.default_rng(seed if self.sky_seed is None else self.sky_seed)
         low, high = band_hz
         frequency_hz = self.frequency_hz or (low + (high - low) / 4, high - (high - low) / 4)
-        shapes, time_s = itertools.cycle(self.shapes), self.start_s
+        shapes = itertools.cycle(self.shapes)
+        time_s = self.start_s
 
         def draw(value: float | tuple[float, ...]) -> float:
-            return float(value[0] * (value[1] / value[0]) ** rng.random() if isinstance(value, tuple | list) else value)
+            return float(
+                value[0] * (value[1] / value[0]) ** rng.random()
+                if isinstance(value, tuple | list)
+                else value
+            )
 
         for index, cause in enumerate(itertools.cycle(self.causes)):
-            time_s = time_s + rng.exponential(self.every_s) if self.poisson else self.start_s + index * self.every_s
+            time_s = (
+                time_s + rng.exponential(self.every_s)
+                if self.poisson
+                else self.start_s + index * self.every_s
+            )
             if not self.holds(time_s):
                 return
             if cause != "wave":
                 yield Injection(time_s, draw(self.snr), cause, witness=self.witness)
                 continue
-            shape, direction = next(shapes), rng.standard_normal(3)
+            shape = next(shapes)
+            direction = rng.standard_normal(3)
             ra_deg, dec_deg = (None, None) if self.sky_seed is None else ra_dec_deg(direction)
             yield Injection(
                 time_s,

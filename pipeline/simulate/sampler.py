@@ -1,4 +1,6 @@
-"""Signals as the acquisition system samples them: through an ideal anti-alias filter, flat over the search band."""
+"""Signals as the acquisition system samples them: through an ideal anti-alias filter, flat over the
+search band.
+"""
 
 import math
 from functools import lru_cache
@@ -15,26 +17,44 @@ class Sampler:
     def __init__(self, config: Config) -> None:
         self._rate_hz = config.input.sample_rate_hz
         nyquist_hz = self._rate_hz / 2
-        # A band that all but touches the Nyquist frequency loses its edge, rather than have the filter ring for ever.
-        self._roll_off_hz = min(0.2 * nyquist_hz, max(nyquist_hz - config.search.band_hz[1], 0.002 * nyquist_hz))
+        # A band that all but touches the Nyquist frequency loses its edge, rather than have the
+        # filter ring for ever.
+        self._roll_off_hz = min(
+            0.2 * nyquist_hz, max(nyquist_hz - config.search.band_hz[1], 0.002 * nyquist_hz)
+        )
         self.spread_s = 10 / self._roll_off_hz
         """The filter's ringing is down to 1e-7 this long before and after an impulse."""
 
     def window(self, signal: Signal, time_s: float) -> tuple[int, int]:
-        """The first sample and the length of a stretch that holds the signal, both whole strides."""
-        first = math.floor((time_s - signal.waveforms.before_s - self.spread_s) * self._rate_hz / STRIDE)
-        last = math.ceil((time_s + signal.waveforms.after_s + self.spread_s) * self._rate_hz / STRIDE)
+        """The first sample and the length of a stretch that holds the signal, both
+        whole strides."""
+        first = math.floor(
+            (time_s - signal.waveforms.before_s - self.spread_s) * self._rate_hz / STRIDE
+        )
+        last = math.ceil(
+            (time_s + signal.waveforms.after_s + self.spread_s) * self._rate_hz / STRIDE
+        )
         return first * STRIDE, STRIDE << (last - first - 1).bit_length()
 
-    def sample(self, signal: Signal, offset_s: float, length: int, motion: Motion | None) -> tuple[Array, Array | None]:
-        """The outputs, shape (length, channels), for an event `offset_s` into them, and the motion that it leaves."""
+    def sample(
+        self, signal: Signal, offset_s: float, length: int, motion: Motion | None
+    ) -> tuple[Array, Array | None]:
+        """The outputs, shape (length, channels), for an event `offset_s` into them, and the motion
+        that it leaves.
+        """
         frequency_hz, passed = _filter(length, self._rate_hz, self._roll_off_hz)
         delay = passed * np.exp(-2j * np.pi * frequency_hz * offset_s)
-        spectrum = signal.waveforms.spectra(frequency_hz) * delay[:, None] @ (signal.amplitudes @ signal.patterns)
+        spectrum = (
+            signal.waveforms.spectra(frequency_hz)
+            * delay[:, None]
+            @ (signal.amplitudes @ signal.patterns)
+        )
         if motion is None or signal.port == "readout":
             return np.fft.irfft(spectrum, length, axis=0) * self._rate_hz, None
         if signal.port == "strain":
-            spectrum *= -((2 * np.pi * frequency_hz[:, None]) ** 2) * motion.mechanics.force_per_strain
+            spectrum *= (
+                -((2 * np.pi * frequency_hz[:, None]) ** 2) * motion.mechanics.force_per_strain
+            )
         return motion.driven(spectrum @ np.eye(spectrum.shape[1], motion.mechanics.size), length)
 
 

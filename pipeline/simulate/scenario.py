@@ -36,9 +36,12 @@ class Scenario(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     populations: tuple[Population, ...] = ()
     conditions: tuple[Condition | StreamFault, ...] = ()
 
-    def simulator(self, design: Config, seed: int, start_gps_ns: int, told: Callable[[Truth], object]) -> Simulator:
+    def simulator(
+        self, design: Config, seed: int, start_gps_ns: int, told: Callable[[Truth], object]
+    ) -> Simulator:
         """`told` gets the truth of each injection before the stream reaches it."""
-        config, noise = design, self.noise
+        config = design
+        noise = self.noise
         white_factor(noise, design)  # checked as it was written, before it is made uneven
         if built := self.as_built:
             config = as_built(design, built.seed, built.spread) if design.sphere else design
@@ -66,8 +69,12 @@ def load_scenario(path: Path) -> tuple[Scenario, list[Path]]:
         injections = list(scenario.injections)
         for index, injection in enumerate(injections):
             if isinstance(injection.waveform, str):
-                sources.append(Path(resolve(folder, injection.waveform, f"injections[{index}].waveform")))
-                table = read_table(sources[-1], ["h_plus", "h_cross"], ["breathing"], _WAVEFORM_COLUMNS)
+                sources.append(
+                    Path(resolve(folder, injection.waveform, f"injections[{index}].waveform"))
+                )
+                table = read_table(
+                    sources[-1], ["h_plus", "h_cross"], ["breathing"], _WAVEFORM_COLUMNS
+                )
                 rows = [table.floats(name) for name in _WAVEFORM_COLUMNS if name in table]
                 injections[index] = replace(injection, waveform=rows)
         return replace(scenario, injections=tuple(injections))

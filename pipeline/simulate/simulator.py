@@ -1,6 +1,7 @@
 """A seeded, endless stream of a simulated antenna's channels, in flat memory.
 
-Samples are made in fixed blocks, each from its own seed, so they do not depend on how the reads are cut.
+Samples are made in fixed blocks, each from its own seed, so they do not depend on how the reads are
+cut.
 """
 
 import heapq
@@ -56,21 +57,31 @@ class Simulator:
         start_gps_ns: int = DEFAULT_START_GPS_NS,
         conditions: Sequence[Condition | StreamFault] = (),
     ) -> None:
-        self.config, self.start_gps_ns, self._seed = config, start_gps_ns, seed
+        self.config = config
+        self.start_gps_ns = start_gps_ns
+        self._seed = seed
         self.position = 0
         """Samples read so far."""
         self._rate_hz = config.input.sample_rate_hz
         self._sample_ns = NS / Fraction(self._rate_hz)
         self._faults = [c for c in conditions if isinstance(c, StreamFault)]
         physical = [c for c in conditions if not isinstance(c, StreamFault)]
-        self._apparatus, self._sampler = Apparatus(config, noise or Noise(), physical), Sampler(config)
+        self._apparatus = Apparatus(config, noise or Noise(), physical)
+        self._sampler = Sampler(config)
         self._waiting: list[_Event] = []
         self._active: list[_Event] = []
-        self._scheduled: list[tuple[float, int, Injection, Iterator[Injection], Callable[[Truth], object]]] = []
-        self._order, self._schedules, self._frames_sent = itertools.count(), itertools.count(), 0
-        self._index, self._block = 0, np.empty((0, 0))
+        self._scheduled: list[
+            tuple[float, int, Injection, Iterator[Injection], Callable[[Truth], object]]
+        ] = []
+        self._order = itertools.count()
+        self._schedules = itertools.count()
+        self._frames_sent = 0
+        self._index = 0
+        self._block = np.empty((0, 0))
         motion = self._apparatus.motion(0.0)
-        self._state = self._next_state = motion.equilibrium(self._rng(_EQUILIBRIUM)) if motion else np.empty(0)
+        self._state = self._next_state = (
+            motion.equilibrium(self._rng(_EQUILIBRIUM)) if motion else np.empty(0)
+        )
 
     @property
     def time_s(self) -> float:
@@ -87,8 +98,9 @@ class Simulator:
         event, truth = self._prepare(injection)
         if event.first < self.position:
             raise InputError(
-                f"time_s: an event at {injection.time_s:g} s begins at {event.first / self._rate_hz:.3f} s, "
-                f"and the stream is already at {self.time_s:g} s"
+                f"time_s: an event at {injection.time_s:g} s begins at"
+                f" {event.first / self._rate_hz:.3f} s, and the stream is already at"
+                f" {self.time_s:g} s"
             )
         heapq.heappush(self._waiting, event)
         if event.first < (self._index + 1) * _BLOCK:
@@ -96,17 +108,25 @@ class Simulator:
         return truth
 
     def schedule(
-        self, injections: Iterable[Injection] | Population, told: Callable[[Truth], object] = lambda truth: None
+        self,
+        injections: Iterable[Injection] | Population,
+        told: Callable[[Truth], object] = lambda truth: None,
     ) -> None:
-        """Inject these, which are in order of time and may be endless, a few seconds before the stream reaches each.
+        """Inject these, which are in order of time and may be endless, a few seconds before the
+        stream reaches each.
 
         `told` gets each truth then. Those that would begin before the stream does are left out.
         """
         number = next(self._schedules)
         if isinstance(injections, Population):
-            drawn = partial(injections.injections, self.config.search.band_hz, [self._seed, _POPULATIONS, number])
+            drawn = partial(
+                injections.injections,
+                self.config.search.band_hz,
+                [self._seed, _POPULATIONS, number],
+            )
             for injection in itertools.islice(drawn(), len(injections.causes)):
-                self._prepare(injection)  # a mistake is reported now, not when the stream gets there
+                # A mistake is reported now, not when the stream gets there.
+                self._prepare(injection)
             injections = drawn()
         rest = iter(injections)
         for injection in itertools.islice(rest, 1):
@@ -115,44 +135,66 @@ class Simulator:
 
     def read(self, samples: int) -> Array:
         """The next samples of `config.rows`, shape (rows, samples), in double precision."""
-        out, done = np.empty((len(self.config.rows), samples)), 0
+        out = np.empty((len(self.config.rows), samples))
+        done = 0
         while done < samples:
             at = self.position - self._index * _BLOCK
             if not self._block.size:
                 self._block = self._make_block()
             count = min(samples - done, _BLOCK - at)
             out[:, done : done + count] = self._block[:, at : at + count]
-            done, self.position = done + count, self.position + count
+            done = done + count
+            self.position = self.position + count
             if at + count == _BLOCK:
-                self._index, self._state, self._block = self._index + 1, self._next_state, np.empty((0, 0))
-                self._active = [event for event in self._active if event.first + event.length > self.position]
+                self._index = self._index + 1
+                self._state = self._next_state
+                self._block = np.empty((0, 0))
+                self._active = [
+                    event for event in self._active if event.first + event.length > self.position
+                ]
         return out
 
-    def frames(self, seconds: float = math.inf, length: int = 512, dtype: DTypeLike = "<f4") -> Iterator[bytes]:
+    def frames(
+        self, seconds: float = math.inf, length: int = 512, dtype: DTypeLike = "<f4"
+    ) -> Iterator[bytes]:
         """The next `seconds` as messages of `length` samples, with any stream faults."""
         for _, messages in self.timed_frames(seconds, length, dtype):
             yield from messages
 
-    def timed_frames(self, seconds: float, length: int, dtype: DTypeLike) -> Iterator[tuple[float, list[bytes]]]:
+    def timed_frames(
+        self, seconds: float, length: int, dtype: DTypeLike
+    ) -> Iterator[tuple[float, list[bytes]]]:
         """As `frames`, with the stream's time at which each lot of messages is due."""
-        return transmit(self._pieces(seconds, length, np.dtype(dtype)), self.config, self._faults, self._frames_sent)
+        return transmit(
+            self._pieces(seconds, length, np.dtype(dtype)),
+            self.config,
+            self._faults,
+            self._frames_sent,
+        )
 
     def _pieces(self, seconds: float, length: int, dtype: np.dtype) -> Iterator[Piece]:
         if length < 1:
             raise InputError(f"a frame needs at least one sample, got {length}")
         if dtype.kind == "i" and self.config.input.kind == "modes":
-            raise InputError("mode channels are in strain, which whole numbers cannot hold: use <f4 or <f8")
+            raise InputError(
+                "mode channels are in strain, which whole numbers cannot hold: use <f4 or <f8"
+            )
         end = math.inf if math.isinf(seconds) else self.position + round(seconds * self._rate_hz)
         while self.position < end:
-            start_s, gps_ns = self.time_s, self.gps_ns
+            start_s = self.time_s
+            gps_ns = self.gps_ns
             samples = self.read(int(min(length, end - self.position)))
             if dtype.kind == "i":  # as a converter would: rounded, and saturating
-                samples = np.clip(np.rint(np.nan_to_num(samples)), np.iinfo(dtype).min, np.iinfo(dtype).max)
+                samples = np.clip(
+                    np.rint(np.nan_to_num(samples)), np.iinfo(dtype).min, np.iinfo(dtype).max
+                )
             self._frames_sent += 1
             yield Piece(start_s, self.time_s, gps_ns, samples.astype(dtype))
 
     def _rng(self, *stream: int) -> np.random.Generator:
-        return np.random.Generator(np.random.SFC64(np.random.SeedSequence(self._seed, spawn_key=stream)))
+        return np.random.Generator(
+            np.random.SFC64(np.random.SeedSequence(self._seed, spawn_key=stream))
+        )
 
     def _prepare(self, injection: Injection) -> tuple[_Event, Truth]:
         rng = self._rng(_INJECTIONS, round(injection.time_s * NS))
@@ -162,21 +204,36 @@ class Simulator:
         impulsive = signal.port == "force" and injection.cause != "junk"
         if injection.impulse_newton_s and not impulsive:
             raise InputError("impulse_newton_s: mode channels have no mass to push; give snr")
-        scale = injection.strain or injection.impulse_newton_s or (injection.snr / snr if snr else math.inf)
+        scale = (
+            injection.strain
+            or injection.impulse_newton_s
+            or (injection.snr / snr if snr else math.inf)
+        )
         if truth.strain is not None and scale > 1e-6:
             raise InputError(
-                f"the wave at {injection.time_s:g} s needs an absurd strain: is it outside search.band_hz?"
+                f"the wave at {injection.time_s:g} s needs an absurd strain: is it outside"
+                " search.band_hz?"
             )
         signal.amplitudes = signal.amplitudes * scale
         truth.snr = snr * abs(scale)
         truth.direction_bound_deg = bound and min(90.0, math.degrees(bound / abs(scale)))
         truth.strain = truth.strain and truth.strain * scale
         truth.scalar_strain = truth.scalar_strain and truth.scalar_strain * scale
-        truth.impulse_newton_s, truth.witness = scale if impulsive else None, injection.witness
+        truth.impulse_newton_s = scale if impulsive else None
+        truth.witness = injection.witness
         witnesses = self.config.rows[len(self.config.input.channels) :]
-        witness = None if injection.witness is None else (row_of(injection.witness, witnesses), injection.witness_sigma)
+        witness = (
+            None
+            if injection.witness is None
+            else (row_of(injection.witness, witnesses), injection.witness_sigma)
+        )
         first, length = self._sampler.window(signal, time_s)
-        return _Event(first, next(self._order), length, time_s - first / self._rate_hz, signal, witness), truth
+        return (
+            _Event(
+                first, next(self._order), length, time_s - first / self._rate_hz, signal, witness
+            ),
+            truth,
+        )
 
     def _admit(self, end: int) -> None:
         """Makes active every event that begins before sample `end`."""
@@ -194,20 +251,28 @@ class Simulator:
             self._active.append(heapq.heappop(self._waiting))
 
     def _make_block(self) -> Array:
-        first, channels = self._index * _BLOCK, len(self.config.input.channels)
+        first = self._index * _BLOCK
+        channels = len(self.config.input.channels)
         self._admit(first + _BLOCK)
-        time_s, rng = (first + np.arange(_BLOCK)) / self._rate_hz, self._rng(_NOISE, self._index)
+        time_s = (first + np.arange(_BLOCK)) / self._rate_hz
+        rng = self._rng(_NOISE, self._index)
         block = np.empty((len(self.config.rows), _BLOCK))
         block[:channels] = white = self._apparatus.white_noise(rng, time_s)
         if self.config.auxiliary:
-            block[channels:] = self._rng(_WITNESSES, self._index).standard_normal(block[channels:].shape)
+            block[channels:] = self._rng(_WITNESSES, self._index).standard_normal(
+                block[channels:].shape
+            )
         kicks = np.zeros((_BLOCK // STRIDE, len(self._state)))
         for event in self._active:
             if event.sampled is None:
                 motion = self._apparatus.motion((event.first / self._rate_hz) + event.offset_s)
-                event.sampled = self._sampler.sample(event.signal, event.offset_s, event.length, motion)
-            (outputs, left), at = event.sampled, event.first - first
-            start, stop = max(at, 0), min(at + event.length, _BLOCK)
+                event.sampled = self._sampler.sample(
+                    event.signal, event.offset_s, event.length, motion
+                )
+            outputs, left = event.sampled
+            at = event.first - first
+            start = max(at, 0)
+            stop = min(at + event.length, _BLOCK)
             block[:channels, start:stop] += outputs[start - at : stop - at].T
             if left is not None and at + event.length <= _BLOCK:
                 kicks[stop // STRIDE - 1] += left
@@ -221,10 +286,19 @@ class Simulator:
         return block
 
     def _move(self, block: Array, stride_s: Array, kicks: Array, rng: np.random.Generator) -> None:
-        """Adds the antenna's free and thermal motion. Positions and velocities carry over when resonances move."""
-        changes_s = [t for detuning in self._apparatus.detunings for t in (detuning.start_s, detuning.end_s) if t]
+        """Adds the antenna's free and thermal motion.
+
+        Positions and velocities carry over when resonances move.
+        """
+        changes_s = [
+            t
+            for detuning in self._apparatus.detunings
+            for t in (detuning.start_s, detuning.end_s)
+            if t
+        ]
         cuts = sorted({0, len(stride_s), *np.searchsorted(stride_s, changes_s).tolist()})
-        gain, state = self._apparatus.gains(stride_s)[0][:, None], self._state
+        gain = self._apparatus.gains(stride_s)[0][:, None]
+        state = self._state
         for start, stop in itertools.pairwise(cuts):
             if motion := self._apparatus.motion(stride_s[start]):
                 draws = rng.standard_normal((stop - start, motion.draws)) * gain[start:stop]

@@ -12,10 +12,12 @@ from pipeline.simulate.injection import Truth
 
 
 class TruthLog:
-    """To `lines` as JSON, an event to a line; and to `blows` as the table that `calibrate` reads."""
+    """To `lines` as JSON, an event to a line; and to `blows` as the table that
+    `calibrate` reads."""
 
     def __init__(self, lines: BinaryIO | None, blows: BinaryIO | None) -> None:
-        self._lines, self._blows = lines, blows
+        self._lines = lines
+        self._blows = blows
         self._ahead: list[tuple[int, int, Truth]] = []
         self._order = itertools.count()
         if blows:
@@ -33,8 +35,12 @@ class TruthLog:
                 self._lines.write(msgspec.json.encode(truth) + b"\n")
                 self._lines.flush()
             if self._blows and truth.cause == "blow" and truth.axis:
-                (x, y, z), (seconds, rest) = truth.axis, divmod(truth.gps_ns, NS)
-                theta, phi = math.degrees(math.atan2(math.hypot(x, y), z)), math.degrees(math.atan2(y, x)) % 360
+                (x, y, z) = truth.axis
+                (seconds, rest) = divmod(truth.gps_ns, NS)
+                theta = math.degrees(math.atan2(math.hypot(x, y), z))
+                phi = math.degrees(math.atan2(y, x)) % 360
                 impulse = f"{truth.impulse_newton_s:.6e}" if truth.impulse_newton_s else ""
-                self._blows.write(f"{seconds}.{rest:09d},{theta:.5f},{phi:.5f},{impulse}\n".encode())
+                self._blows.write(
+                    f"{seconds}.{rest:09d},{theta:.5f},{phi:.5f},{impulse}\n".encode()
+                )
         return passed

@@ -14,19 +14,26 @@ from pipeline.skymap.posterior import SkyPosterior
 
 _FIRST_ORDER = 4
 _SPLIT_AT_ONCE = 512
-_MAX_ROUNDS = 16  # at most 27,648 pixels, which leaves an alert well under Kafka's default limit of 1 MB
+# At most 27,648 pixels, which leaves an alert well under Kafka's default limit of 1 MB.
+_MAX_ROUNDS = 16
 _MAX_PIXEL_PROBABILITY = 5e-4
 
 
 def skymap_fits(record: Record) -> bytes:
-    """The FITS file of a candidate, with both lobes, or of a coincidence. Raises InputError for a glitch."""
+    """The FITS file of a candidate, with both lobes, or of a coincidence.
+
+    Raises InputError for a glitch.
+    """
     fits = require("astropy.io.fits", "skymap")
     gps_ns = record.get("gps_ns")
     if not (isinstance(gps_ns, int) and 0 <= gps_ns <= MAX_GPS_NS):
         raise InputError("not a candidate or a coincidence: expected gps_ns in whole nanoseconds")
     uniq, density = adaptive_map(SkyPosterior(record).log_density)
     table = fits.BinTableHDU.from_columns(
-        [fits.Column("UNIQ", "K", array=uniq), fits.Column("PROBDENSITY", "D", unit="sr-1", array=density)]
+        [
+            fits.Column("UNIQ", "K", array=uniq),
+            fits.Column("PROBDENSITY", "D", unit="sr-1", array=density),
+        ]
     )
     table.header.extend(
         [
@@ -54,11 +61,15 @@ def is_test(record: Record) -> bool:
 
 def antennas_of(record: Record) -> list[str]:
     names = record.get("antennas")
-    return [str(name) for name in (names if isinstance(names, list) else [record.get("antenna", "")])]
+    return [
+        str(name) for name in (names if isinstance(names, list) else [record.get("antenna", "")])
+    ]
 
 
 def adaptive_map(log_density: Callable[[Array, Array], Array]) -> tuple[Array, Array]:
-    """NUNIQ indices and the probability per steradian, splitting the likeliest pixels until none holds much."""
+    """NUNIQ indices and the probability per steradian, splitting the likeliest pixels until none
+    holds much.
+    """
     healpix = require("astropy_healpix", "skymap")
 
     def evaluate(orders: Array, pixels: Array) -> Array:
@@ -73,12 +84,15 @@ def adaptive_map(log_density: Callable[[Array, Array], Array]) -> tuple[Array, A
         if done and 1 / np.exp(masses - masses.max()).sum() < _MAX_PIXEL_PROBABILITY:
             break
         kept, split = np.split(np.argpartition(masses, -_SPLIT_AT_ONCE), [-_SPLIT_AT_ONCE])
-        finer, children = np.repeat(orders[split] + 1, 4), (4 * pixels[split, None] + np.arange(4)).ravel()
+        finer = np.repeat(orders[split] + 1, 4)
+        children = (4 * pixels[split, None] + np.arange(4)).ravel()
         values = np.concatenate([values[kept], evaluate(finer, children)])
-        orders, pixels = np.concatenate([orders[kept], finer]), np.concatenate([pixels[kept], children])
+        orders = np.concatenate([orders[kept], finer])
+        pixels = np.concatenate([pixels[kept], children])
     if not np.isfinite(values).all():
         raise InputError("its likelihood is not finite")
-    density, uniq = np.exp(values - values.max()), 4 * 4**orders + pixels
+    density = np.exp(values - values.max())
+    uniq = 4 * 4**orders + pixels
     return np.sort(uniq), (density / (density @ _area(orders)))[np.argsort(uniq)]
 
 

@@ -1,7 +1,8 @@
 """The probability on the sky of a stored candidate or coincidence, in ICRS.
 
-Each sphere gives the likelihood of its mode amplitudes at the best polarization, which is the same at a direction and
-its antipode. A coincidence multiplies these with the likelihood of the delays between its sites.
+Each sphere gives the likelihood of its mode amplitudes at the best polarization, which is the same
+at a direction and its antipode. A coincidence multiplies these with the likelihood of the delays
+between its sites.
 """
 
 from collections.abc import Callable
@@ -56,21 +57,31 @@ class SkyPosterior:
             members = msgspec.convert(record.get("members", [record]), list[_Member])
         except msgspec.ValidationError as error:
             raise InputError(f"not a candidate or a coincidence: {error}") from None
-        self._axes = [_axis_term(member) for member in members if member.ra_deg is not None and member.kind != "glitch"]
+        self._axes = [
+            _axis_term(member)
+            for member in members
+            if member.ra_deg is not None and member.kind != "glitch"
+        ]
         if not self._axes:
             raise InputError("it has no direction, as a glitch has none")
         # Differences from the first site take out the unknown time at the Earth's centre.
-        places = np.array([position_s(member.site) for member in members]) @ earth_to_icrs(members[0].gps_ns).T
+        places = (
+            np.array([position_s(member.site) for member in members])
+            @ earth_to_icrs(members[0].gps_ns).T
+        )
         variances = np.array([member.network_time_error_s**2 for member in members])
         self._baselines_s = places[1:] - places[0]
-        self._delays_s = np.array([(member.gps_ns - members[0].gps_ns) / NS for member in members[1:]])
+        self._delays_s = np.array(
+            [(member.gps_ns - members[0].gps_ns) / NS for member in members[1:]]
+        )
         self._covariance = np.diag(variances[1:]) + variances[0]
 
     def log_density(self, directions: Array, blur: Array) -> Array:
         """Up to a constant, at unit vectors of shape (n, 3).
 
-        `blur` is the standard deviation, in radians, of position within each direction's pixel. The ring that a
-        delay allows can be much thinner than a pixel, and sampling only the centres would miss most of it.
+        `blur` is the standard deviation, in radians, of position within each direction's pixel. The
+        ring that a delay allows can be much thinner than a pixel, and sampling only the centres
+        would miss most of it.
         """
         density = np.sum([term(directions) for term in self._axes], axis=0)
         if len(self._delays_s):
@@ -85,7 +96,8 @@ class SkyPosterior:
 
 
 def _axis_term(member: _Member) -> Callable[[Array], Array]:
-    site, modes = member.site, member.modes
+    site = member.site
+    modes = member.modes
     if member.kind != "wave" or modes is None or site is None or site.x_azimuth_deg is None:
         axis = sky_vector(member.ra_deg or 0.0, member.dec_deg)
         sigma = np.radians(member.error90_deg) / RADIUS90_SIGMAS * member.network_error_scale
@@ -97,10 +109,15 @@ def _axis_term(member: _Member) -> Callable[[Array], Array]:
         np.linalg.cholesky(information)
         z = information @ amplitudes
     except ValueError:
-        raise InputError("modes: expected amplitudes with a positive definite covariance of their size") from None
+        raise InputError(
+            "modes: expected amplitudes with a positive definite covariance of their size"
+        ) from None
     to_icrs = lab_to_icrs(
-        Site(site.latitude_deg, site.longitude_deg, site.elevation_m, site.x_azimuth_deg), member.gps_ns
+        Site(site.latitude_deg, site.longitude_deg, site.elevation_m, site.x_azimuth_deg),
+        member.gps_ns,
     )
     source: Source = "scalar_tensor" if member.theory == "scalar_tensor" else "wave"
     scale = member.error_scale * member.network_error_scale
-    return lambda directions: sky_power(z, information, directions @ to_icrs, source) / (2 * scale**2)
+    return lambda directions: (
+        sky_power(z, information, directions @ to_icrs, source) / (2 * scale**2)
+    )

@@ -34,15 +34,20 @@ def read_amplitudes(path: Path, source: Source, keep: tuple[str, ...] = ()) -> A
     table = read_table(path, (*modes, *keep), (*MODES[len(modes) :], *_IMAGINARY), _ALIASES)
     labels = {name: table.cells[name] for name in keep}
     if not all(cell.isascii() for cells in labels.values() for cell in cells):
-        read_text(path, MAX_TABLE_BYTES)  # refuses a legacy code page, whose letters could only be guessed
+        # Refuses a legacy code page, whose letters could only be guessed.
+        read_text(path, MAX_TABLE_BYTES)
     return AmplitudeTable(table, _numbers(table), labels)
 
 
 def read_covariance(path: Path, modes: int) -> Array:
-    """Shape (modes, modes): the columns are named as amplitudes are, and the rows are in the order g1..g5, g0."""
+    """Shape (modes, modes): the columns are named as amplitudes are, and the rows are in the order
+    g1..g5, g0.
+    """
     table = read_table(path, MODES[:modes], _IMAGINARY[:modes], _ALIASES)
     if len(table) != modes:
-        raise InputError(f"{path}: expected a row for each of {', '.join(MODES[:modes])}, got {len(table)} rows")
+        raise InputError(
+            f"{path}: expected a row for each of {', '.join(MODES[:modes])}, got {len(table)} rows"
+        )
     return _numbers(table)
 
 
@@ -52,5 +57,7 @@ def _numbers(table: Table) -> Array:
     if not any(column in table for column in _IMAGINARY):
         return real
     if missing := [f"{mode}_im" for mode in modes if f"{mode}_im" not in table]:
-        raise InputError(f"{table.path}: has some imaginary parts, but no column {', '.join(missing)}")
+        raise InputError(
+            f"{table.path}: has some imaginary parts, but no column {', '.join(missing)}"
+        )
     return np.asarray(real + 1j * np.column_stack([table.floats(f"{mode}_im") for mode in modes]))

@@ -1,4 +1,7 @@
-"""Solutions of the inverse problem as the rows of a table. A direction that the data do not fix is left empty."""
+"""Solutions of the inverse problem as the rows of a table.
+
+A direction that the data do not fix is left empty.
+"""
 
 from collections.abc import Iterator
 from typing import Any, TypeAlias
@@ -23,40 +26,63 @@ _AMPLITUDES = {
 
 
 def eigenvector_rows(solution: Solution, source: Source) -> Iterator[Row]:
-    columns = _direction(solution.axis) | {name: getattr(solution, name) for name in _AMPLITUDES[source]}
+    columns = _direction(solution.axis) | {
+        name: getattr(solution, name) for name in _AMPLITUDES[source]
+    }
     if source != "impulse":
         columns |= _vector("plus", solution.plus_axis)
-    columns |= {f"eigenvalue_{k + 1}": solution.eigenvalues[:, k] for k in range(3)} | {"residual": solution.residual}
+    columns |= {f"eigenvalue_{k + 1}": solution.eigenvalues[:, k] for k in range(3)} | {
+        "residual": solution.residual
+    }
     for index, values in enumerate(zip(*columns.values(), strict=True)):
         row = dict(zip(columns, values, strict=True))
         if source == "scalar_tensor":
-            row = _with_locus(row, solution.plane_normal[index] if solution.fixed_line[index] else None)
+            row = _with_locus(
+                row, solution.plane_normal[index] if solution.fixed_line[index] else None
+            )
         yield row
 
 
 def likelihood_row(solution: BurstSolution, source: Source) -> Row:
     """Of several samples, the amplitudes are the loudest one's."""
-    row = _direction(solution.axis) | {"error90_deg": np.degrees(solution.error90), "snr": solution.snr}
+    row = _direction(solution.axis) | {
+        "error90_deg": np.degrees(solution.error90),
+        "snr": solution.snr,
+    }
     series = np.atleast_2d(solution.amplitudes)
-    for name, value in zip(_AMPLITUDES[source], series[np.abs(series).sum(axis=1).argmax()], strict=True):
+    for name, value in zip(
+        _AMPLITUDES[source], series[np.abs(series).sum(axis=1).argmax()], strict=True
+    ):
         row |= {name: value.real} | ({f"{name}_im": value.imag} if np.iscomplexobj(series) else {})
     if ellipse := solution.polarization:
-        row |= _vector("plus", ellipse.plus_axis) | {"plus_error_deg": np.degrees(ellipse.angle_error)}
+        row |= _vector("plus", ellipse.plus_axis) | {
+            "plus_error_deg": np.degrees(ellipse.angle_error)
+        }
         if series.size > series.shape[1] or np.iscomplexobj(series):
-            row |= {"ellipticity": ellipse.ellipticity, "ellipticity_error": ellipse.ellipticity_error}
+            row |= {
+                "ellipticity": ellipse.ellipticity,
+                "ellipticity_error": ellipse.ellipticity_error,
+            }
     row |= {"chi2": solution.chi2, "dof": solution.dof}
     return _with_locus(row, solution.plane_normal) if source == "scalar_tensor" else row
 
 
 def with_class(row: Row, name: str) -> Row:
-    """No wave has no direction, and neither have the observer-dependent classes until their polarization is known."""
+    """No wave has no direction, and neither have the observer-dependent classes until their
+    polarization is known.
+    """
     if name in ("O0", "III5", "II6"):
-        row = dict.fromkeys(row) | {key: row[key] for key in ("snr", "chi2", "dof")} | {"locus": "undetermined"}
+        row = (
+            dict.fromkeys(row)
+            | {key: row[key] for key in ("snr", "chi2", "dof")}
+            | {"locus": "undetermined"}
+        )
     return row | {"class": name}
 
 
 def newman_penrose_row(amplitudes: NewmanPenrose) -> Row:
-    psi3, psi4 = np.asarray(amplitudes.psi3), np.asarray(amplitudes.psi4)
+    psi3 = np.asarray(amplitudes.psi3)
+    psi4 = np.asarray(amplitudes.psi4)
     parts = (amplitudes.psi2, psi3.real, psi3.imag, psi4.real, psi4.imag, amplitudes.phi22)
     names = ("psi2", "psi3", "psi3_im", "psi4", "psi4_im", "phi22")
     return {name: np.asarray(part).item() for name, part in zip(names, parts, strict=True)}
@@ -71,7 +97,11 @@ def known_polarization_rows(solution: KnownPolarizationSolution) -> Iterator[Row
         fit = {"alpha_deg": np.degrees(way.alpha), "scale": way.scale, "residual": way.residual}
         yield blank | {"locus": "direction"} | _direction(way.direction) | fit
     for cone in solution.cones:
-        yield blank | {"locus": "cone", "cone_half_angle_deg": np.degrees(cone.half_angle)} | _vector("cone", cone.axis)
+        yield (
+            blank
+            | {"locus": "cone", "cone_half_angle_deg": np.degrees(cone.half_angle)}
+            | _vector("cone", cone.axis)
+        )
     if not solution.orientations and not solution.cones:
         yield blank | {"locus": "undetermined"}
 
@@ -90,4 +120,6 @@ def _direction(axis: Array) -> Row:
 
 
 def _vector(name: str, vector: Array) -> Row:
-    return {f"{name}_{letter}": component for letter, component in zip("xyz", vector.T, strict=True)}
+    return {
+        f"{name}_{letter}": component for letter, component in zip("xyz", vector.T, strict=True)
+    }

@@ -40,7 +40,8 @@ class HttpServer(socketserver.ThreadingTCPServer):
     timeout = 0.25
 
     def __init__(self, address: str, routes: Mapping[str, Route]) -> None:
-        self.routes, self._room = routes, threading.BoundedSemaphore(MAX_CONNECTIONS)
+        self.routes = routes
+        self._room = threading.BoundedSemaphore(MAX_CONNECTIONS)
         host, port = split_address(address, "output.http")
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
         try:

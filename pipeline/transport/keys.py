@@ -1,4 +1,6 @@
-"""CURVE keys, in the certificate files that ZeroMQ's own tools write: NAME.key is public, NAME.key_secret is not."""
+"""CURVE keys, in the certificate files that ZeroMQ's own tools write: NAME.key is public,
+NAME.key_secret is not.
+"""
 
 import os
 import re
@@ -18,7 +20,8 @@ def create_pair(name: Path) -> tuple[Path, Path]:
     if not name.name or name.is_dir():
         raise InputError(f"{name}: is a folder; add a name for the key, such as {name / 'service'}")
     stem = name.name.removesuffix(".key").removesuffix(".key_secret")
-    public_path, secret_path = name.with_name(stem + ".key"), name.with_name(stem + ".key_secret")
+    public_path = name.with_name(stem + ".key")
+    secret_path = name.with_name(stem + ".key_secret")
     for path in (public_path, secret_path):
         if os.path.lexists(path):
             raise InputError(f"{path}: exists, and keys are never replaced; choose another name")
@@ -28,7 +31,8 @@ def create_pair(name: Path) -> tuple[Path, Path]:
         (
             secret_path,
             0o600,
-            b'# CURVE key pair. Keep this file private.\n%s    secret-key = "%s"\n' % (shared, secret),
+            b'# CURVE key pair. Keep this file private.\n%s    secret-key = "%s"\n'
+            % (shared, secret),
         ),
         (public_path, 0o644, b"# CURVE public key. Give this file to the other side.\n" + shared),
     )
@@ -47,9 +51,15 @@ def create_pair(name: Path) -> tuple[Path, Path]:
 
 
 def load_public(path: Path) -> bytes:
-    """The public key, in Z85, from either file of a pair or from a file that holds just its 40 characters."""
+    """The public key, in Z85, from either file of a pair or from a file that holds just its 40
+    characters.
+    """
     text = _read(path)
-    return _checked(text.strip(), path, "public") if len(text.split()) == 1 else _field(text, path, "public")
+    return (
+        _checked(text.strip(), path, "public")
+        if len(text.split()) == 1
+        else _field(text, path, "public")
+    )
 
 
 def load_pair(path: Path) -> tuple[bytes, bytes]:
@@ -66,7 +76,11 @@ def load_allowed(folder: Path) -> set[bytes]:
     """The public keys of every *.key file in a folder."""
     if not folder.is_dir():
         raise InputError(f"{folder}: expected a folder of consumers' .key files")
-    paths = [path for path in sorted(folder.iterdir()) if path.suffix.lower() == ".key" and path.name[0] != "."]
+    paths = [
+        path
+        for path in sorted(folder.iterdir())
+        if path.suffix.lower() == ".key" and path.name[0] != "."
+    ]
     if not paths:
         raise InputError(f"{folder}: holds no .key file, so no consumer could connect")
     return {load_public(path) for path in paths}
@@ -83,14 +97,20 @@ def _field(text: str, path: Path, half: str) -> bytes:
     found = re.search(rf"""^\s*{half}-key\s*=\s*["']?([^"'\s]*)""", text, re.MULTILINE)
     if found is None:
         wanted = "the .key_secret file" if half == "secret" else "a .key file"
-        raise InputError(f"{path}: holds no {half} key; expected {wanted} that `spherewatch keys` writes")
+        raise InputError(
+            f"{path}: holds no {half} key; expected {wanted} that `spherewatch keys` writes"
+        )
     return _checked(found[1], path, half)
 
 
 def _checked(key: str, path: Path, half: str) -> bytes:
-    # Five characters stand for four bytes, so not every group of five is valid. The key itself is never shown.
+    # Five characters stand for four bytes, so not every group of five is valid. The key itself is
+    # never shown.
     if len(key) == 40 and set(key) <= set(_Z85):
         groups = (key[at : at + 5] for at in range(0, 40, 5))
-        if all(sum(_Z85.index(c) * 85 ** (4 - k) for k, c in enumerate(group)) < 2**32 for group in groups):
+        if all(
+            sum(_Z85.index(c) * 85 ** (4 - k) for k, c in enumerate(group)) < 2**32
+            for group in groups
+        ):
             return key.encode()
     raise InputError(f"{path}: the {half} key is not 40 characters of Z85")

@@ -26,7 +26,8 @@ class ServerKeys(NamedTuple):
 
 class _AllowList:
     def __init__(self, allowed: set[bytes]) -> None:
-        self._allowed, self._log = allowed, Throttled()
+        self._allowed = allowed
+        self._log = Throttled()
 
     def callback(self, domain: str, key: bytes) -> bool:
         """The name is the one that ZeroMQ's authenticator calls."""
@@ -38,12 +39,17 @@ class _AllowList:
 def server_keys(security: Security) -> ServerKeys | None:
     if not (security.secret_key and security.allowed_clients):
         return None
-    return ServerKeys(*load_pair(Path(security.secret_key)), load_allowed(Path(security.allowed_clients)))
+    return ServerKeys(
+        *load_pair(Path(security.secret_key)), load_allowed(Path(security.allowed_clients))
+    )
 
 
 @contextmanager
 def authenticating(context: Context, keys: ServerKeys | None) -> Iterator[Callable[[], bool]]:
-    """Without an authenticator, CURVE accepts any client. Yields a check that it is still running."""
+    """Without an authenticator, CURVE accepts any client.
+
+    Yields a check that it is still running.
+    """
     if keys is None:
         yield lambda: True
         return
@@ -68,13 +74,19 @@ def new_socket(context: Context, kind: int, endpoint: str, **options: int) -> So
     return socket
 
 
-def bound(context: Context, kind: int, endpoint: str, keys: ServerKeys | None, place: str, **options: int) -> Socket:
+def bound(
+    context: Context, kind: int, endpoint: str, keys: ServerKeys | None, place: str, **options: int
+) -> Socket:
     socket = new_socket(context, kind, endpoint, **options)
     if keys:
-        socket.curve_publickey, socket.curve_secretkey, socket.curve_server = keys.public, keys.secret, True
+        socket.curve_publickey = keys.public
+        socket.curve_secretkey = keys.secret
+        socket.curve_server = True
     try:
         socket.bind(endpoint.replace("//localhost:", "//127.0.0.1:"))
     except zmq.ZMQError as error:
         socket.close()
-        raise InputError(f"{place}: cannot listen on {endpoint}: {zmq.strerror(error.errno or 0)}") from None
+        raise InputError(
+            f"{place}: cannot listen on {endpoint}: {zmq.strerror(error.errno or 0)}"
+        ) from None
     return socket

@@ -1,4 +1,5 @@
-"""Monte Carlo trials with unit noise in each mode channel, so that a wave's amplitude is its SNR."""
+"""Monte Carlo trials with unit noise in each mode channel, so that a wave's amplitude is
+its SNR."""
 
 from dataclasses import dataclass
 
@@ -8,7 +9,12 @@ from pipeline.physics.arrays import Array
 from pipeline.physics.burst import burst_axis
 from pipeline.physics.inverse import solve
 from pipeline.physics.likelihood import patterns
-from pipeline.physics.quadrupole import angle_between_axes, axis_from_angles, rotation_matrix, spherical_amplitudes
+from pipeline.physics.quadrupole import (
+    angle_between_axes,
+    axis_from_angles,
+    rotation_matrix,
+    spherical_amplitudes,
+)
 from pipeline.validation.numerical import fit_many
 
 BETAS_DEG = (5, 15, 45, 90)
@@ -37,7 +43,9 @@ class PolarizationVariance:
     paper: Array
     """Of atan(hx / h+), each in the frame of the estimated direction."""
     direction_free: Array
-    """Of the same angle taken from the two other eigenvectors: twice the turn of the stretch about the wave."""
+    """Of the same angle taken from the two other eigenvectors: twice the turn of the stretch about
+    the wave.
+    """
     predicted: Array
     """(1 + 4 cot^2 beta) / snr^2."""
 
@@ -58,9 +66,12 @@ class DirectionError:
 def compare_minima(rng: np.random.Generator, trials: int) -> Minimum:
     snr = np.geomspace(1, 100, trials)
     g = _waves(rng, _random_axes(rng, snr.shape), snr) + rng.standard_normal((trials, 5))
-    solution, (q, beta, gamma) = solve(g), fit_many(g)
+    solution = solve(g)
+    (q, beta, gamma) = fit_many(g)
     separation = angle_between_axes(solution.axis, axis_from_angles(beta, gamma))
-    return Minimum(snr, solution.residual, q, (solution.residual - q) / (g**2).sum(axis=1), separation)
+    return Minimum(
+        snr, solution.residual, q, (solution.residual - q) / (g**2).sum(axis=1), separation
+    )
 
 
 def polarization_variance(rng: np.random.Generator, trials: int, snrs: int) -> PolarizationVariance:
@@ -69,14 +80,22 @@ def polarization_variance(rng: np.random.Generator, trials: int, snrs: int) -> P
     for row, beta in enumerate(np.radians(BETAS_DEG)):
         for column, amplitude in enumerate(snr):
             gamma, angle = rng.uniform(-np.pi, np.pi, (2, trials))
-            h = spherical_amplitudes(amplitude * np.cos(angle), amplitude * np.sin(angle), beta, gamma)
-            solution, frame = solve(h + rng.standard_normal(h.shape)), rotation_matrix(0, beta, gamma)
-            # Seen from the other end of the axis, hx changes sign. As in the paper, the right end is taken as known.
+            h = spherical_amplitudes(
+                amplitude * np.cos(angle), amplitude * np.sin(angle), beta, gamma
+            )
+            solution = solve(h + rng.standard_normal(h.shape))
+            frame = rotation_matrix(0, beta, gamma)
+            # Seen from the other end of the axis, hx changes sign. As in the paper, the right end
+            # is taken as known.
             end = np.sign((solution.axis * frame[..., 2]).sum(axis=-1))
-            paper[row, column] = _angle_variance(np.arctan2(end * solution.h_cross, solution.h_plus) - angle)
+            paper[row, column] = _angle_variance(
+                np.arctan2(end * solution.h_cross, solution.h_plus) - angle
+            )
             x, y, _ = np.einsum("ni,nij->jn", solution.plus_axis, frame)
             free[row, column] = _angle_variance(2 * np.arctan2(y, x) - angle)
-    return PolarizationVariance(snr, paper, free, (1 + 4 / np.tan(np.radians(BETAS_DEG))[:, None] ** 2) / snr**2)
+    return PolarizationVariance(
+        snr, paper, free, (1 + 4 / np.tan(np.radians(BETAS_DEG))[:, None] ** 2) / snr**2
+    )
 
 
 def direction_error(rng: np.random.Generator, trials: int) -> DirectionError:
@@ -86,7 +105,9 @@ def direction_error(rng: np.random.Generator, trials: int) -> DirectionError:
         axes = _random_axes(rng, (trials,))
         noise = rng.standard_normal((4, trials, 5))
         blows = patterns(axes, "impulse")[..., 0] * amplitude * rng.choice([-1, 1], (trials, 1))
-        circular = patterns(axes) @ np.array([1, 1j]) * amplitude / np.sqrt(2) + noise[2] + 1j * noise[3]
+        circular = (
+            patterns(axes) @ np.array([1, 1j]) * amplitude / np.sqrt(2) + noise[2] + 1j * noise[3]
+        )
         found = [
             solve(_waves(rng, axes, np.full(trials, amplitude)) + noise[0]).axis,
             solve(blows + noise[1], "impulse").axis,
@@ -103,7 +124,9 @@ def _random_axes(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
 
 def _waves(rng: np.random.Generator, axes: Array, snr: Array) -> Array:
     angle = rng.uniform(0, 2 * np.pi, len(axes))
-    return np.asarray(np.einsum("nmp,pn->nm", patterns(axes), snr * np.array([np.cos(angle), np.sin(angle)])))
+    return np.asarray(
+        np.einsum("nmp,pn->nm", patterns(axes), snr * np.array([np.cos(angle), np.sin(angle)]))
+    )
 
 
 def _angle_variance(error: Array) -> float:

@@ -27,25 +27,40 @@ def replay(folder, *recordings, **options):
     for name, data in zip(names, recordings, strict=True):
         (folder / name).write_bytes(data)
     logs = run("replay", "a.toml", *names, "--out", "x.jsonl", cwd=folder, **options).stderr
-    return [[json.loads(line) for line in text.splitlines()] for text in ((folder / "x.jsonl").read_text(), logs)]
+    return [
+        [json.loads(line) for line in text.splitlines()]
+        for text in ((folder / "x.jsonl").read_text(), logs)
+    ]
 
 
 def test_replay_replaces_its_output_and_leaves_the_state_alone(folder, recorded):
     frames, truths = recorded
     (folder / "x.jsonl").write_text("old\n" * 10_000)
     candidates, _ = replay(folder, b"".join(frames))
-    assert [(c["seq"], c["replayed"], c["simulated"]) for c in candidates] == [(k, True, True) for k in (1, 2, 3)]
-    assert all(abs(c["gps_ns"] - truth.gps_ns) < 10**6 for c, truth in zip(candidates, truths, strict=True))
+    assert [(c["seq"], c["replayed"], c["simulated"]) for c in candidates] == [
+        (k, True, True) for k in (1, 2, 3)
+    ]
+    assert all(
+        abs(c["gps_ns"] - truth.gps_ns) < 10**6 for c, truth in zip(candidates, truths, strict=True)
+    )
     [(start, end)] = read_segments(folder / "x.segments")
     assert (end - start) / 1e9 == pytest.approx(6.9, abs=0.3)
-    assert {path.name for path in folder.iterdir()} == {"a.toml", "0.msgpack", "x.jsonl", "x.segments", "x.summary"}
+    assert {path.name for path in folder.iterdir()} == {
+        "a.toml",
+        "0.msgpack",
+        "x.jsonl",
+        "x.segments",
+        "x.summary",
+    }
 
 
 def test_recordings_that_overlap_are_one_stream(folder, recorded):
     frames, _ = recorded
     whole, _ = replay(folder, b"".join(frames))
     parts, _ = replay(folder, b"".join(frames[:800]), b"".join(frames[500:]))
-    assert [c["id"] for c in parts] == [c["id"] for c in whole] and len(read_segments(folder / "x.segments")) == 1
+    assert [c["id"] for c in parts] == [c["id"] for c in whole] and len(
+        read_segments(folder / "x.segments")
+    ) == 1
 
 
 def test_a_recording_cut_in_mid_frame_is_read_up_to_the_cut_with_a_warning(folder, recorded):
@@ -68,7 +83,9 @@ def test_a_recording_shorter_than_the_warm_up_says_so(folder, recorded):
         (lambda data: data.replace(b"\xa2S1", b"\xa2M1"), "expected 'S1', got 'M1'"),
     ],
 )
-def test_a_file_without_one_usable_frame_is_refused_and_the_old_output_kept(folder, recorded, change, cause):
+def test_a_file_without_one_usable_frame_is_refused_and_the_old_output_kept(
+    folder, recorded, change, cause
+):
     (folder / "bad.msgpack").write_bytes(change(b"".join(recorded[0][:20])))
     (folder / "x.jsonl").write_text("old\n")
     line = refusal("replay", "a.toml", "bad.msgpack", "--out", "x.jsonl", cwd=folder)
@@ -76,5 +93,7 @@ def test_a_file_without_one_usable_frame_is_refused_and_the_old_output_kept(fold
 
 
 def test_a_missing_recording_and_an_output_that_is_an_input_are_refused(folder):
-    assert "nowhere.msgpack" in refusal("replay", "a.toml", "nowhere.msgpack", "--out", "x.jsonl", cwd=folder)
+    assert "nowhere.msgpack" in refusal(
+        "replay", "a.toml", "nowhere.msgpack", "--out", "x.jsonl", cwd=folder
+    )
     assert "also an input" in refusal("replay", "a.toml", "a.toml", "--out", "a.toml", cwd=folder)

@@ -17,10 +17,16 @@ from pipeline.simulate import Truth
 @contextmanager
 def demo_that_goes_on(folder):
     """The process, the page's address and the service's process, once the service is up."""
-    options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "env": os.environ | {"TMPDIR": str(folder)}}
+    options = {
+        "stdout": subprocess.PIPE,
+        "stderr": subprocess.PIPE,
+        "env": os.environ | {"TMPDIR": str(folder)},
+    }
     with subprocess.Popen([COMMAND, "demo", "--keep-running"], text=True, **options) as process:
         try:
-            address = next(found[0] for line in process.stdout if (found := re.search(r"http://\S+", line)))
+            address = next(
+                found[0] for line in process.stdout if (found := re.search(r"http://\S+", line))
+            )
             [service] = psutil.Process(process.pid).children()
             yield process, address, service
         finally:
@@ -30,8 +36,18 @@ def demo_that_goes_on(folder):
 def test_two_antennas_find_the_injections_and_leave_nothing_behind(tmp_path):
     (tmp_path / "pipeline").mkdir()
     (tmp_path / "pipeline" / "__init__.py").write_text("raise SystemExit('the wrong package')")
-    done = run("demo", "--network", "--events", "3", cwd=tmp_path, env=os.environ | {"TMPDIR": str(tmp_path)})
-    rows = [done.stdout.count(words) for words in (" injected ", "S1 found wave", "L1 found wave", "   together ")]
+    done = run(
+        "demo",
+        "--network",
+        "--events",
+        "3",
+        cwd=tmp_path,
+        env=os.environ | {"TMPDIR": str(tmp_path)},
+    )
+    rows = [
+        done.stdout.count(words)
+        for words in (" injected ", "S1 found wave", "L1 found wave", "   together ")
+    ]
     assert rows == [3, 2, 2, 2]
     assert "S1 found impulse" in done.stdout and done.stderr == ""
     assert [path.name for path in tmp_path.iterdir()] == ["pipeline"]
@@ -56,7 +72,8 @@ def test_it_fails_if_the_service_does(tmp_path):
 def test_the_service_does_not_outlive_a_killed_demo(tmp_path):
     with demo_that_goes_on(tmp_path) as (process, _, service):
         process.kill()
-        for _ in range(600):  # nothing may be there to collect an orphan, so a zombie counts as ended
+        # Nothing may be there to collect an orphan, so a zombie counts as ended.
+        for _ in range(600):
             try:
                 if service.status() == psutil.STATUS_ZOMBIE or service.wait(0.1) is None:
                     break
@@ -70,19 +87,43 @@ def test_the_service_does_not_outlive_a_killed_demo(tmp_path):
 
 @pytest.mark.parametrize(
     ("change", "failures"),
-    [({}, 0), ({"ra_deg": 191, "dec_deg": -20}, 0), ({"dec_deg": 35}, 1), ({"kind": "glitch"}, 1), (None, 1)],
+    [
+        ({}, 0),
+        ({"ra_deg": 191, "dec_deg": -20}, 0),
+        ({"dec_deg": 35}, 1),
+        ({"kind": "glitch"}, 1),
+        (None, 1),
+    ],
 )
 def test_a_missed_or_misplaced_event_is_a_failure(change, failures):
-    truth, card = Truth(0, "wave", "wave", 20, ra_deg=10, dec_deg=20), Scorecard()
-    candidate = {"kind": "wave", "cause": "wave", "channel": None, "snr": 20, "ra_deg": 11, "dec_deg": 20}
-    card.found("S1", truth, None if change is None else Heard(candidate | {"error90_deg": 4} | change, 0.1))
+    truth = Truth(0, "wave", "wave", 20, ra_deg=10, dec_deg=20)
+    card = Scorecard()
+    candidate = {
+        "kind": "wave",
+        "cause": "wave",
+        "channel": None,
+        "snr": 20,
+        "ra_deg": 11,
+        "dec_deg": 20,
+    }
+    card.found(
+        "S1", truth, None if change is None else Heard(candidate | {"error90_deg": 4} | change, 0.1)
+    )
     assert card.failures == failures
 
 
 @pytest.mark.parametrize(("probability", "failures"), [(0.6, 0), (1.0, 1)])
 def test_a_coincidence_must_not_be_sure_of_the_wrong_end(probability, failures):
-    truth, card = Truth(0, "wave", "wave", 20, ra_deg=10, dec_deg=20), Scorecard()
+    truth = Truth(0, "wave", "wave", 20, ra_deg=10, dec_deg=20)
+    card = Scorecard()
     card.coincidence(
-        truth, {"snr": 30, "ra_deg": 190, "dec_deg": -20, "error90_deg": 3, "side_probability": probability}
+        truth,
+        {
+            "snr": 30,
+            "ra_deg": 190,
+            "dec_deg": -20,
+            "error90_deg": 3,
+            "side_probability": probability,
+        },
     )
     assert card.failures == failures

@@ -31,7 +31,9 @@ QUERIES = [target["expr"] for panel in PANELS for target in panel["targets"]]
 
 def tool(name):
     if (path := shutil.which(name)) is None:
-        (pytest.fail if "CI" in os.environ else pytest.skip)(f"there is no {name} on PATH; .ci/run shows how to get it")
+        (pytest.fail if "CI" in os.environ else pytest.skip)(
+            f"there is no {name} on PATH; .ci/run shows how to get it"
+        )
     return path
 
 
@@ -48,7 +50,9 @@ def families():
 def test_promtool_accepts_the_configuration_and_each_alert_fires_when_it_should():
     check(tool("promtool"), "check", "config", DEPLOY / "prometheus/prometheus.yml")
     check(tool("promtool"), "test", "rules", cases := DEPLOY / "prometheus/alerts.test.yml")
-    assert set(re.findall(r'alertname="(\w+)"', cases.read_text())) == {rule["alert"] for rule in RULES}
+    assert set(re.findall(r'alertname="(\w+)"', cases.read_text())) == {
+        rule["alert"] for rule in RULES
+    }
 
 
 def test_every_metric_and_label_value_that_is_named_exists():
@@ -63,11 +67,19 @@ def test_every_metric_and_label_value_that_is_named_exists():
 
 
 def test_the_manual_has_every_metric_and_the_runbook_every_alert():
-    manual, runbook = ((ROOT / "docs" / name).read_text() for name in ("operation.md", "runbook.md"))
+    manual, runbook = (
+        (ROOT / "docs" / name).read_text() for name in ("operation.md", "runbook.md")
+    )
     table = manual.partition("## Metrics")[2].partition("\n## ")[0]
-    listed = {name for row in re.findall(r"^\| (`.*?) \|", table, re.MULTILINE) for name in re.findall(r"`(\w+)", row)}
+    listed = {
+        name
+        for row in re.findall(r"^\| (`.*?) \|", table, re.MULTILINE)
+        for name in re.findall(r"`(\w+)", row)
+    }
     names = {family.name + "_total" * (family.type == "counter") for family in families()}
-    assert listed == {name.removeprefix("spherewatch_") for name in names if name.startswith("spherewatch_")}
+    assert listed == {
+        name.removeprefix("spherewatch_") for name in names if name.startswith("spherewatch_")
+    }
     assert re.findall(r"^### (\w+)", runbook, re.MULTILINE) == [rule["alert"] for rule in RULES]
 
 
@@ -78,19 +90,36 @@ def test_the_compose_file_is_valid():
 def test_the_containers_publish_on_loopback_only_and_find_their_files():
     for service in COMPOSE.values():
         assert all(port.startswith("127.0.0.1:") for port in service.get("ports", []))
-        assert all((ROOT / mount.split(":")[0]).is_dir() for mount in service["volumes"] if mount.startswith("."))
-    assert [name for name, service in COMPOSE.items() if "profiles" in service] == ["second", "coincide"]
+        assert all(
+            (ROOT / mount.split(":")[0]).is_dir()
+            for mount in service["volumes"]
+            if mount.startswith(".")
+        )
+    assert [name for name, service in COMPOSE.items() if "profiles" in service] == [
+        "second",
+        "coincide",
+    ]
     for name in ("service", "second"):
         config = load_config(DEPLOY / "compose" / Path(COMPOSE[name]["command"][1]).name)
-        assert any(mount.endswith(f":{config.output.state_dir}") for mount in COMPOSE[name]["volumes"])
+        assert any(
+            mount.endswith(f":{config.output.state_dir}") for mount in COMPOSE[name]["volumes"]
+        )
 
     provisioning = DEPLOY / "grafana/provisioning"
-    [source] = yaml.safe_load((provisioning / "datasources/prometheus.yml").read_text())["datasources"]
-    [provider] = yaml.safe_load((provisioning / "dashboards/spherewatch.yml").read_text())["providers"]
+    [source] = yaml.safe_load((provisioning / "datasources/prometheus.yml").read_text())[
+        "datasources"
+    ]
+    [provider] = yaml.safe_load((provisioning / "dashboards/spherewatch.yml").read_text())[
+        "providers"
+    ]
     assert {panel["datasource"]["uid"] for panel in PANELS} == {source["uid"]}
-    assert f"./deploy/grafana/dashboards:{provider['options']['path']}:ro" in COMPOSE["grafana"]["volumes"]
+    assert (
+        f"./deploy/grafana/dashboards:{provider['options']['path']}:ro"
+        in COMPOSE["grafana"]["volumes"]
+    )
 
-    dockerfile, sent = (DEPLOY / "Dockerfile").read_text(), (ROOT / ".dockerignore").read_text().split()
+    dockerfile = (DEPLOY / "Dockerfile").read_text()
+    sent = (ROOT / ".dockerignore").read_text().split()
     assert int(re.findall(r"^USER (\d+)$", dockerfile, re.MULTILINE)[-1]) > 0
     for name in " ".join(re.findall(r"^COPY (?!--)(.*) \S+$", dockerfile, re.MULTILINE)).split():
         assert (ROOT / name).exists() and f"!{name}" in sent
@@ -98,10 +127,16 @@ def test_the_containers_publish_on_loopback_only_and_find_their_files():
 
 def test_systemd_accepts_the_unit(tmp_path):
     text = (DEPLOY / "spherewatch.service").read_text()
-    (unit := tmp_path / "spherewatch.service").write_text(text.replace("/opt/spherewatch/bin/spherewatch", COMMAND))
-    assert "spherewatch.service" not in check(tool("systemd-analyze"), "verify", unit)  # a misspelt key only warns
+    (unit := tmp_path / "spherewatch.service").write_text(
+        text.replace("/opt/spherewatch/bin/spherewatch", COMMAND)
+    )
+    # A misspelt key only warns.
+    assert "spherewatch.service" not in check(tool("systemd-analyze"), "verify", unit)
     (settings := configparser.ConfigParser()).read_string(text)
-    assert (settings["Service"]["User"], settings["Service"]["Restart"]) == ("spherewatch", "always")
+    assert (settings["Service"]["User"], settings["Service"]["Restart"]) == (
+        "spherewatch",
+        "always",
+    )
 
 
 def get(port, route, **query):
@@ -117,8 +152,11 @@ def get(port, route, **query):
 
 
 def test_the_composed_commands_work_together_and_prometheus_scrapes_them(tmp_path):
-    """The containers' own commands and files, with their hosts and folders moved to loopback and `tmp_path`."""
-    prometheus, hosts = tool("prometheus"), {"antenna.toml": "service", "second.toml": "second"}
+    """The containers' own commands and files, with their hosts and folders moved to loopback and
+    `tmp_path`.
+    """
+    prometheus = tool("prometheus")
+    hosts = {"antenna.toml": "service", "second.toml": "second"}
     places = ["simulator:5550", "simulator:5551", "prometheus:9090"]
     places += [f"{host}:{port}" for host in hosts.values() for port in (5560, 5561, 9464)]
     ports = dict(zip(places, free_ports(len(places)), strict=True))
@@ -129,7 +167,9 @@ def test_the_composed_commands_work_together_and_prometheus_scrapes_them(tmp_pat
         return re.sub("|".join(places), lambda place: f"127.0.0.1:{ports[place[0]]}", text)
 
     for path in [*(DEPLOY / "compose").iterdir(), *(DEPLOY / "prometheus").iterdir()]:
-        (tmp_path / path.name).write_text(moved(path.read_text(), hosts.get(path.name, "simulator")))
+        (tmp_path / path.name).write_text(
+            moved(path.read_text(), hosts.get(path.name, "simulator"))
+        )
     settings = yaml.safe_load((tmp_path / "prometheus.yml").read_text())
     settings["global"] = {"scrape_interval": "500ms", "evaluation_interval": "500ms"}
     [lookup] = settings["scrape_configs"][0].pop("dns_sd_configs")
@@ -137,22 +177,33 @@ def test_the_composed_commands_work_together_and_prometheus_scrapes_them(tmp_pat
     settings["scrape_configs"][0]["static_configs"].append({"targets": [second]})
     (tmp_path / "prometheus.yml").write_text(yaml.safe_dump(settings))
     (tmp_path / "coincide").mkdir()
-    out, web = tmp_path / "coincide/coincidences.jsonl", ports["prometheus:9090"]
+    out = tmp_path / "coincide/coincidences.jsonl"
+    web = ports["prometheus:9090"]
 
-    commands = {name: [COMMAND, *COMPOSE[name]["command"]] for name in ("service", "second", "coincide")}
+    commands = {
+        name: [COMMAND, *COMPOSE[name]["command"]] for name in ("service", "second", "coincide")
+    }
     commands["simulator"] = [*COMPOSE["simulator"]["entrypoint"], "--wait", "--speed", "10"]
-    commands["prometheus"] = [prometheus, "--config.file=prometheus.yml", "--web.listen-address=prometheus:9090"]
+    commands["prometheus"] = [
+        prometheus,
+        "--config.file=prometheus.yml",
+        "--web.listen-address=prometheus:9090",
+    ]
     environment = os.environ | {"PATH": f"{Path(COMMAND).parent}:{os.environ['PATH']}"}
     with ExitStack() as stack:
         processes = []
         for name, command in commands.items():
             words = [moved(word, name) for word in command]
-            processes.append(stack.enter_context(subprocess.Popen(words, cwd=tmp_path, env=environment)))
+            processes.append(
+                stack.enter_context(subprocess.Popen(words, cwd=tmp_path, env=environment))
+            )
             stack.callback(processes[-1].terminate)
 
         def until(condition):
             deadline = time.monotonic() + 120
-            while all(process.poll() is None for process in processes) and time.monotonic() < deadline:
+            while (
+                all(process.poll() is None for process in processes) and time.monotonic() < deadline
+            ):
                 with suppress(ConnectionError):
                     if value := condition():
                         return value
@@ -167,10 +218,16 @@ def test_the_composed_commands_work_together_and_prometheus_scrapes_them(tmp_pat
 
         until(lambda: out.exists() and out.read_text().endswith("\n"))
         assert json.loads(out.read_text().splitlines()[0])["antennas"] == ["S1", "L1"]
-        until(lambda: ask('count(rate(spherewatch_live_seconds_total{job="spherewatch"}[1m]) > 0) == 2'))
+        until(
+            lambda: ask(
+                'count(rate(spherewatch_live_seconds_total{job="spherewatch"}[1m]) > 0) == 2'
+            )
+        )
         until(lambda: [rule["health"] for rule in rules()] == ["ok"] * len(RULES))
         for query in QUERIES:
-            query = query.replace("$instance", moved("service:9464", "")).replace("$__rate_interval", "1m")
+            query = query.replace("$instance", moved("service:9464", "")).replace(
+                "$__rate_interval", "1m"
+            )
             assert ask(query), query
 
         [probe] = re.findall(r"^ +CMD (\[.*)", (DEPLOY / "Dockerfile").read_text(), re.MULTILINE)

@@ -18,13 +18,17 @@ def test_segments_are_exact_merge_when_they_touch_and_are_read_by_gwpy(tmp_path)
         out.add({"id": "é", "gps_ns": T + 1})
         for start, end in ((1, 5), (5, 10**9), (2 * 10**9, 3 * 10**9), (7, 7), (-(10**9), -1)):
             out.add_segment(T + start, T + end)
-    assert (tmp_path / "x.segments").read_text().splitlines()[0] == "1481000000.000000001 1481000001.000000000"
+    assert (tmp_path / "x.segments").read_text().splitlines()[
+        0
+    ] == "1481000000.000000001 1481000001.000000000"
     assert read_segments(tmp_path / "x.segments") == [
         (T - 10**9, T - 1),
         (T + 1, T + 10**9),
         (T + 2 * 10**9, T + 3 * 10**9),
     ]
-    assert float(abs(SegmentList.read(tmp_path / "x.segments", format="segwizard"))) == pytest.approx(out.live_ns / 1e9)
+    assert float(
+        abs(SegmentList.read(tmp_path / "x.segments", format="segwizard"))
+    ) == pytest.approx(out.live_ns / 1e9)
     assert list(read_records(tmp_path / "x.jsonl")) == [(1, {"id": "é", "gps_ns": T + 1})]
 
 
@@ -42,13 +46,17 @@ def test_a_list_saved_on_windows(tmp_path, encoding):
     assert list(read_records(tmp_path / "x.jsonl")) == [(1, {"id": "é"}), (3, {"id": 2})]
 
 
-@pytest.mark.parametrize("text", ["10.5 20", "# seg start stop\n0\t10.5\t20\t9.5", "start,end\n10.5,20", "10,5;20\r\n"])
+@pytest.mark.parametrize(
+    "text", ["10.5 20", "# seg start stop\n0\t10.5\t20\t9.5", "start,end\n10.5,20", "10,5;20\r\n"]
+)
 def test_segments_as_people_write_them(tmp_path, text):
     (tmp_path / "x").write_text(text)
     assert read_segments(tmp_path / "x") == [(10_500_000_000, 20 * 10**9)]
 
 
-@pytest.mark.parametrize("text", ["20 10", "10", "10 nan", "10 1e999999", "10,5,20,5", "1 2\nlost 4"])
+@pytest.mark.parametrize(
+    "text", ["20 10", "10", "10 nan", "10 1e999999", "10,5,20,5", "1 2\nlost 4"]
+)
 def test_bad_segments_are_refused_by_line(tmp_path, text):
     (tmp_path / "x").write_text(text)
     with pytest.raises(InputError, match=r"x: line \d"):
@@ -60,7 +68,10 @@ def test_keys_are_private_never_replaced_and_exchangeable_with_zeromq_s_own(tmp_
     secret = tmp_path / "keys" / "service.key_secret"
     assert stat.S_IMODE(secret.stat().st_mode) == 0o600
     pair = zmq.auth.load_certificate(secret)
-    assert "never replaced" in refusal("keys", tmp_path / "keys" / "service") and load_pair(secret) == pair
+    assert (
+        "never replaced" in refusal("keys", tmp_path / "keys" / "service")
+        and load_pair(secret) == pair
+    )
     theirs, _ = zmq.auth.create_certificates(tmp_path / "keys", "consumer")
     assert load_allowed(tmp_path / "keys") == {pair[0], zmq.auth.load_certificate(theirs)[0]}
     with pytest.raises(InputError, match="no secret key"):

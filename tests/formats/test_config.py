@@ -41,20 +41,28 @@ def refused(path, content):
 
 def every_key():
     for table in msgspec.inspect.type_info(Config).fields:
-        kind = getattr(table.type, "item_type", None) or getattr(table.type, "types", [table.type])[0]
+        kind = (
+            getattr(table.type, "item_type", None) or getattr(table.type, "types", [table.type])[0]
+        )
         yield from ((table.name, field.name) for field in kind.fields)
 
 
 @pytest.mark.parametrize(
     ("changes", "start"),
     [
-        ({"search__snr_treshold": 7}, "search.snr_treshold: unknown key; did you mean snr_threshold?"),
+        (
+            {"search__snr_treshold": 7},
+            "search.snr_treshold: unknown key; did you mean snr_threshold?",
+        ),
         ({"Search": {}}, "Search: unknown key; did you mean search?"),
         ({"transducers__2__Q": 1}, "transducers[2].Q: unknown key; did you mean q?"),
         ({"antenna__name": ABSENT}, "antenna.name: missing"),
         ({"antenna__name": "S1 "}, "antenna.name: 'S1 ' begins or ends"),
         ({"antenna__latitude_deg": 91}, "antenna.latitude_deg: expected a number <= 90"),
-        ({"antenna__latitude_deg": "north"}, "antenna.latitude_deg: expected a number, got text ('north')"),
+        (
+            {"antenna__latitude_deg": "north"},
+            "antenna.latitude_deg: expected a number, got text ('north')",
+        ),
         ({"input__kind": "bar"}, 'input.kind: expected "modes" or "transducers"'),
         ({"input__sample_rate_hz": float("nan")}, "input.sample_rate_hz: expected a finite number"),
         ({"input__sample_rate_hz": 5000}, "search.band_hz: 3450 Hz is not below half"),
@@ -72,15 +80,27 @@ def every_key():
         ({"sphere": ABSENT}, "sphere: missing"),
         ({"sphere__mode_shapes": [[1] * 5] * 5}, "sphere.mode_shapes: the rows must be orthogonal"),
         ({"transducers__3__mass_kg": -1}, "transducers[3].mass_kg: expected a number > 0"),
-        ({"transducers__3__frequency_hz": 3.206}, "transducers[3].frequency_hz: over 100 times away"),
+        (
+            {"transducers__3__frequency_hz": 3.206},
+            "transducers[3].frequency_hz: over 100 times away",
+        ),
         ({"transducers__1__tip_mass_kg": 1e-5}, "transducers[1].tip_frequency_hz: missing"),
-        ({"transducers__0__metres_per_count": 0}, "transducers[0].metres_per_count: must not be zero"),
+        (
+            {"transducers__0__metres_per_count": 0},
+            "transducers[0].metres_per_count: must not be zero",
+        ),
         ({"transducers": [DOCUMENT["transducers"][0]] * 6}, "transducers: at these positions"),
         ({"output__endpoint": "tcp://0.0.0.0:5560"}, "output.endpoint: listens beyond loopback"),
         ({"output__http": "0.0.0.0:80"}, "output.http: listens beyond loopback"),
         ({"output__http": "127.0.0.1:99999"}, "output.http: expected HOST:PORT"),
-        ({"output__endpoint": "tcp://localhost:5550"}, "output.endpoint: tcp://localhost:5550 is used twice"),
-        ({"output__state_dir": "C:\temp"}, "output.state_dir: 'C:\\temp' holds a control character"),
+        (
+            {"output__endpoint": "tcp://localhost:5550"},
+            "output.endpoint: tcp://localhost:5550 is used twice",
+        ),
+        (
+            {"output__state_dir": "C:\temp"},
+            "output.state_dir: 'C:\\temp' holds a control character",
+        ),
         ({"security__allowed_clients": "keys"}, "security.secret_key: missing"),
         ({"auxiliary": [{"channel": "T1"}]}, "auxiliary.channel: 'T1' is named twice"),
     ],
@@ -118,7 +138,12 @@ def test_a_file_saved_on_windows_reads_the_same(tmp_path, encoding):
 @settings(max_examples=300)
 @given(
     st.sampled_from([key for key in every_key() if key[0] != "auxiliary"]),
-    st.floats() | st.integers() | st.text(max_size=9) | st.booleans() | st.lists(st.floats(0), max_size=5) | st.dates(),
+    st.floats()
+    | st.integers()
+    | st.text(max_size=9)
+    | st.booleans()
+    | st.lists(st.floats(0), max_size=5)
+    | st.dates(),
 )
 def test_any_value_is_accepted_or_refused_on_one_line(key, value):
     place = "__".join(key).replace("transducers__", "transducers__0__")
@@ -129,13 +154,19 @@ def test_any_value_is_accepted_or_refused_on_one_line(key, value):
 
 
 def test_paths_start_at_the_files_folder(tmp_path):
-    config = parse_config(changed(input__response_table="t.csv", output__state_dir="/var/lib/x"), tmp_path)
-    assert (config.input.response_table, config.output.state_dir) == (str(tmp_path / "t.csv"), "/var/lib/x")
+    config = parse_config(
+        changed(input__response_table="t.csv", output__state_dir="/var/lib/x"), tmp_path
+    )
+    assert (config.input.response_table, config.output.state_dir) == (
+        str(tmp_path / "t.csv"),
+        "/var/lib/x",
+    )
 
 
 @pytest.mark.parametrize("name", PRESETS)
 def test_a_configuration_reads_back_as_it_was_written(tmp_path, name):
-    path, config = tmp_path / "a.toml", preset(name, tmp_path)
+    path = tmp_path / "a.toml"
+    config = preset(name, tmp_path)
     for text in (config_text(config, tmp_path), commented_preset(name)):
         path.write_text(text)
         assert load_config(path) == config

@@ -7,7 +7,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from pipeline.formats.frames import MAX_FRAME_BYTES, MAX_ITEMS, REFUSALS, FrameDecoder, FrameError, encode_frame
+from pipeline.formats.frames import (
+    MAX_FRAME_BYTES,
+    MAX_ITEMS,
+    REFUSALS,
+    FrameDecoder,
+    FrameError,
+    encode_frame,
+)
 from pipeline.physics.gpstime import MAX_GPS_NS
 from pipeline.presets import preset
 
@@ -23,7 +30,9 @@ ANYTHING = st.recursive(
     | st.text(max_size=5)
     | st.binary(max_size=30)
     | st.sampled_from([msgpack.ExtType(5, b"x"), msgpack.Timestamp(1)]),
-    lambda inner: st.lists(inner, max_size=7) | st.dictionaries(st.text(max_size=3), inner, max_size=3),
+    lambda inner: (
+        st.lists(inner, max_size=7) | st.dictionaries(st.text(max_size=3), inner, max_size=3)
+    ),
     max_leaves=4,
 )
 
@@ -48,12 +57,16 @@ def survives(message):
     assert decode(GOOD).samples.tolist() == np.arange(24).reshape(6, 4).tolist()
 
 
-@pytest.mark.parametrize("dtype", [order + kind for order in "<>" for kind in ("f4", "f8", "i2", "i4")])
+@pytest.mark.parametrize(
+    "dtype", [order + kind for order in "<>" for kind in ("f4", "f8", "i2", "i4")]
+)
 @settings(max_examples=15)
 @given(data=st.data(), names=st.permutations([*NAMES, "X", "Y"]), gps_ns=st.integers(0, MAX_GPS_NS))
 def test_samples_arrive_unchanged_in_any_type_and_row_order(dtype, data, names, gps_ns):
     sent = data.draw(arrays(np.dtype(dtype), st.tuples(st.just(8), st.integers(1, 9))))
-    frame = FrameDecoder(CONFIG)(encode_frame("S1", 0, gps_ns, 16384.0, names, sent, unknown={"a": [1]}))
+    frame = FrameDecoder(CONFIG)(
+        encode_frame("S1", 0, gps_ns, 16384.0, names, sent, unknown={"a": [1]})
+    )
     assert (frame.gps_ns, frame.valid, frame.simulated) == (gps_ns, True, False)
     np.testing.assert_array_equal(frame.samples, sent[[names.index(name) for name in NAMES]])
 
@@ -62,7 +75,9 @@ def test_samples_arrive_unchanged_in_any_type_and_row_order(dtype, data, names, 
 def test_the_row_order_may_change_from_frame_to_frame(orders):
     decode = FrameDecoder(CONFIG)
     for order in orders:
-        message = encode_frame("S1", 0, 0, 16384, [NAMES[row] for row in order], np.array(order, "<i2")[:, None])
+        message = encode_frame(
+            "S1", 0, 0, 16384, [NAMES[row] for row in order], np.array(order, "<i2")[:, None]
+        )
         with suppress(FrameError):
             assert decode(message).samples.ravel().tolist() == [0, 1, 2, 3, 4, 5]
 
@@ -73,7 +88,13 @@ def test_any_bytes_are_survived(message):
 
 
 @settings(max_examples=300)
-@given(st.lists(st.tuples(st.integers(0, 110), st.integers(0, 3), st.binary(max_size=3)), min_size=1, max_size=3))
+@given(
+    st.lists(
+        st.tuples(st.integers(0, 110), st.integers(0, 3), st.binary(max_size=3)),
+        min_size=1,
+        max_size=3,
+    )
+)
 def test_a_damaged_frame_is_survived(edits):
     message = GOOD
     for at, removed, inserted in edits:
@@ -111,7 +132,9 @@ def test_each_refusal_has_its_reason(change, expected):
 
 
 def test_messages_past_the_limits_are_refused():
-    assert reason(msgpack.packb(FIELDS | {"data": bytes(MAX_FRAME_BYTES // 24 * 24)})) == "too_large"
+    assert (
+        reason(msgpack.packb(FIELDS | {"data": bytes(MAX_FRAME_BYTES // 24 * 24)})) == "too_large"
+    )
     assert reason(b"\x91" * 100_000 + b"\x00") == "too_large"
     assert reason(b"\xdd\xff\xff\xff\xff") == "too_large"  # claims four billion items
 

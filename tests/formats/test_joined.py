@@ -15,7 +15,9 @@ NAMES = [*CONFIG.input.channels]
 
 def message(k, length=1024, shift_ns=0, names=NAMES, dtype="<f4", **extra):
     samples = np.random.default_rng(k).normal(0, 1000, (len(names), length)).astype(dtype)
-    return encode_frame("S1", 300 + k, 14 * 10**17 + k * 62_500_000 + shift_ns, 16384, names, samples, **extra)
+    return encode_frame(
+        "S1", 300 + k, 14 * 10**17 + k * 62_500_000 + shift_ns, 16384, names, samples, **extra
+    )
 
 
 def unjoined(results):
@@ -25,7 +27,12 @@ def unjoined(results):
             yield frame.reason
             continue
         for k, samples in enumerate(np.split(frame.samples, frame.parts, axis=1)):
-            yield frame.gps_ns + k * 62_500_000, samples.astype(float).tobytes(), frame.valid, frame.simulated
+            yield (
+                frame.gps_ns + k * 62_500_000,
+                samples.astype(float).tobytes(),
+                frame.valid,
+                frame.simulated,
+            )
 
 
 def joined(data):
@@ -38,7 +45,9 @@ def one_by_one(data):
 
 
 def test_a_steady_stream_comes_in_few_pieces_whatever_its_rows_and_type():
-    data = b"".join(message(k, names=["X", *NAMES[::-1]], dtype=">i2", note="text") for k in range(400))
+    data = b"".join(
+        message(k, names=["X", *NAMES[::-1]], dtype=">i2", note="text") for k in range(400)
+    )
     assert len(joined(data)) < 20
     assert list(unjoined(joined(data))) == list(unjoined(one_by_one(data)))
 

@@ -27,7 +27,8 @@ def read(content):
 
 
 def frames_in(content):
-    decode, found = recording.FrameDecoder(CONFIG), []
+    decode = recording.FrameDecoder(CONFIG)
+    found = []
     for message in read(content)[0]:
         try:
             decode(message)
@@ -65,14 +66,20 @@ def test_a_recording_cut_off_anywhere_is_read_up_to_the_cut():
     for kept in range(1, len(frames[2])):
         messages, errors = read(b"".join(frames[:2]) + frames[2][:kept])
         assert messages == frames[:2]
-        assert [f"after byte {len(frames[0]) + len(frames[1])}" in str(error) for error in errors] == [True]
+        assert [
+            f"after byte {len(frames[0]) + len(frames[1])}" in str(error) for error in errors
+        ] == [True]
 
 
 @pytest.mark.parametrize("lengths", [(8, 8), (24, 1), (1, 24)])
 @pytest.mark.parametrize("seq", [3, 135])
 def test_a_frame_cut_anywhere_costs_only_itself(lengths, seq):
-    """As when a recorder is killed and then appends. The cut frame must not borrow samples from the next."""
-    before, cut = frame(seq - 1, lengths[0]), frame(seq, lengths[0])
+    """As when a recorder is killed and then appends.
+
+    The cut frame must not borrow samples from the next.
+    """
+    before = frame(seq - 1, lengths[0])
+    cut = frame(seq, lengths[0])
     after = [frame(seq + n, lengths[1]) for n in range(1, 9)]
     for kept in range(1, len(cut)):
         content = before + cut[:kept] + b"".join(after)
@@ -81,7 +88,8 @@ def test_a_frame_cut_anywhere_costs_only_itself(lengths, seq):
 
 
 @given(
-    st.binary(min_size=1, max_size=200) | st.sampled_from([b"\x81\x00", b"\x82", b"\xdf\xff\xff\xff\xff", b"\0" * 5000])
+    st.binary(min_size=1, max_size=200)
+    | st.sampled_from([b"\x81\x00", b"\x82", b"\xdf\xff\xff\xff\xff", b"\0" * 5000])
 )
 def test_garbage_between_frames_costs_no_frame(garbage):
     assume(not recording._KEY.match(garbage))  # that is what a frame cut short leaves behind it
@@ -97,9 +105,15 @@ def test_keys_may_come_in_any_order(first):
 
 
 def test_frames_that_are_of_no_use_come_with_their_reason(tmp_path):
-    path, told = tmp_path / "mixed.msgpack", []
+    path = tmp_path / "mixed.msgpack"
+    told = []
     path.write_bytes(frame(1) + frame(2).replace(b"S1", b"M1") + frame(3) + frame(4)[:50])
     items = list(read_recording(path, CONFIG, told.append))
-    assert [getattr(item, "reason", None) for item in items] == [None, "other_antenna", None, "malformed"]
+    assert [getattr(item, "reason", None) for item in items] == [
+        None,
+        "other_antenna",
+        None,
+        "malformed",
+    ]
     assert items[2].gps_ns == 10**18 + 3
     assert sum(told) == path.stat().st_size

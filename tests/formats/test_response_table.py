@@ -27,12 +27,20 @@ def assert_intact(path):
 @pytest.mark.parametrize("name", ["a.csv", "a.NPZ"])
 def test_frequencies_and_channels_may_come_in_any_order(tmp_path, name):
     with_extra = np.concatenate([RESPONSE, RESPONSE[:, :1] * 2], axis=1)
-    write_response_table(tmp_path / name, ("X", *NAMES[::-1]), FREQUENCY_HZ[::-1], with_extra[::-1, ::-1])
+    write_response_table(
+        tmp_path / name, ("X", *NAMES[::-1]), FREQUENCY_HZ[::-1], with_extra[::-1, ::-1]
+    )
     assert_intact(tmp_path / name)
 
 
 def test_a_table_from_a_spreadsheet_reads_the_same(table):
-    text = table.read_text().replace(",", ";").replace(".", ",").replace("frequency_hz", "Frequency (Hz)").lower()
+    text = (
+        table.read_text()
+        .replace(",", ";")
+        .replace(".", ",")
+        .replace("frequency_hz", "Frequency (Hz)")
+        .lower()
+    )
     table.write_text("Réponse mesurée\n\n" + text, encoding="utf-16")
     assert_intact(table)
 
@@ -45,7 +53,10 @@ def test_a_table_from_a_spreadsheet_reads_the_same(table):
         (lambda rows: rows[:7] + rows[8:], "no row for T2 at 2925 Hz"),
         (lambda rows: [row for row in rows if "T4" not in row], "channel 'T4'"),
         (lambda rows: [*rows, "2900,T1" + ",1" * 10], "line 2, frequency_hz: 2900 Hz comes again"),
-        (lambda rows: [row.rsplit(",", 2)[0] + ",0,0" for row in rows], "does not sense all five modes"),
+        (
+            lambda rows: [row.rsplit(",", 2)[0] + ",0,0" for row in rows],
+            "does not sense all five modes",
+        ),
         (lambda rows: [rows[0].rsplit(",", 1)[0] + ",nan", *rows[1:]], "line 2, g5_im"),
     ],
 )

@@ -6,17 +6,26 @@ from pipeline.files.table import read_table
 CLEAN = "note,gps_s,theta_deg\nà côté,1481000040.123456789,37.125\nb,1481000045.5,-1.5e-3\n"
 SEMICOLONS = CLEAN.replace(",", ";")
 SAVED = {
-    **{name: CLEAN.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")},
+    **{
+        name: CLEAN.encode(name)
+        for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")
+    },
     "tabs": CLEAN.replace(",", "\t"),
     "bars": CLEAN.replace(",", " | "),
     "numpy": "# gps_s theta_deg\n1481000040.123456789   37.125\n 1481000045.5\t-1.5D-03\n",
     "decimal commas": SEMICOLONS.replace(".", ","),
     "decimal commas beside a point": SEMICOLONS.replace(".", ",").replace("1,5e", "1.5e"),
     "thousands": SEMICOLONS.replace(".", ",").replace("1481000", "1.481.000."),
-    "quoted decimal commas": 'gps_s,theta_deg\n"1481000040,123456789","37,125"\n"1481000045,5","-1,5e-3"',
+    "quoted decimal commas": (
+        'gps_s,theta_deg\n"1481000040,123456789","37,125"\n"1481000045,5","-1,5e-3"'
+    ),
     "titles": 'sep=;\nRun 7, "cold\n\n# by hand\n' + SEMICOLONS,
     "words": CLEAN.replace("gps_s,theta_deg", " GPS (s) , Theta [°]"),
-    "units": CLEAN.replace("deg\n", "deg\n,s,[deg]\n").replace("37.125", "37.125°").replace("-1", "\u22121"),
+    "units": (
+        CLEAN.replace("deg\n", "deg\n,s,[deg]\n")
+        .replace("37.125", "37.125°")
+        .replace("-1", "\u22121")
+    ),
     "blanks": CLEAN.replace("\n", ",\r\n , ,\r\n\r") + "Total,3,4\n",
     "joined files": CLEAN.replace("\nb", "\nnote,gps_s,theta_deg\n# second day\n#2"),
     "line break in a note": CLEAN.replace("\nb", '\n"b,\nc"'),
@@ -52,9 +61,15 @@ def test_one_column_with_decimal_commas(tmp_path):
         ("1,2\n3,4\n", "no header row names the columns gps_s, theta_deg"),
         ("gps_s,theta_rad\n1,2\n", "line 1: no column theta_deg among gps_s, theta_rad"),
         ("gps_s,theta_deg,Theta deg\n1,2,3\n", "two columns are theta_deg"),
-        ("gps_s,theta_deg\ns,rad\n1,2\n", "line 2, theta_deg: expected a number or the unit deg, got 'rad'"),
+        (
+            "gps_s,theta_deg\ns,rad\n1,2\n",
+            "line 2, theta_deg: expected a number or the unit deg, got 'rad'",
+        ),
         ("gps_s,theta_deg\n1,5,2,5\n", "line 2 has 4 values for 2 columns"),
-        ("gps_s,theta_deg\n\n1,2\n3\n", "line 4, theta_deg: expected a finite number, got an empty cell"),
+        (
+            "gps_s,theta_deg\n\n1,2\n3\n",
+            "line 4, theta_deg: expected a finite number, got an empty cell",
+        ),
         ("gps_s,theta_deg\n1,NaN\n", "line 2, theta_deg: expected a finite number, got 'NaN'"),
         ("gps_s,theta_deg\n1,1e999\n", "got '1e999'"),
         ("gps_s,theta_deg\n1,10²\n", "got '10²'"),

@@ -20,7 +20,9 @@ from pipeline.errors import InputError
 from pipeline.network.alerts import make_alert
 from pipeline.network.kafka import read_properties
 
-SCHEMA = json.loads((resources.files("igwn_gwalert_schema") / "igwn.alerts.Alert.schema.json").read_text())
+SCHEMA = json.loads(
+    (resources.files("igwn_gwalert_schema") / "igwn.alerts.Alert.schema.json").read_text()
+)
 # In a process of its own, so that a test can freeze it.
 MOCK_CLUSTER = """
 import sys, confluent_kafka
@@ -33,7 +35,9 @@ sys.stdin.read()
 
 @pytest.fixture
 def cluster():
-    with subprocess.Popen([sys.executable, "-c", MOCK_CLUSTER], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as mock:
+    with subprocess.Popen(
+        [sys.executable, "-c", MOCK_CLUSTER], stdin=subprocess.PIPE, stdout=subprocess.PIPE
+    ) as mock:
         mock.address = mock.stdout.readline().decode().strip()
         assert mock.address.startswith("127.0.0.1:")
         yield mock
@@ -41,14 +45,22 @@ def cluster():
 
 
 def wave(second, **changes):
-    return heard("S1", START_NS + second * 10**9, np.array([0.0, 0.6, 0.8]), np.random.default_rng(second), **changes)
+    return heard(
+        "S1",
+        START_NS + second * 10**9,
+        np.array([0.0, 0.6, 0.8]),
+        np.random.default_rng(second),
+        **changes,
+    )
 
 
 def read_back(cluster, wanted):
     """Messages by their events' ids and types, until the `wanted` ones are in."""
     got = {}
     stream = Stream(auth=False, start_at=StartPosition.EARLIEST)
-    with stream.open(f"kafka://{cluster.address}/alerts", "r", group_id="reader", ignoretest=False) as consumer:
+    with stream.open(
+        f"kafka://{cluster.address}/alerts", "r", group_id="reader", ignoretest=False
+    ) as consumer:
         for message, metadata in islice(consumer.read(metadata=True, autocommit=False), 20):
             jsonschema.validate(message.content, SCHEMA)
             key = (message.content["spherewatch"]["id"], message.content["alert_type"])
@@ -64,19 +76,35 @@ def wait_for(process, words):
 
 @pytest.mark.parametrize(
     ("marks", "test"),
-    [({}, False), ({"simulated": True}, True), ({"replayed": True}, True), ({"simulated": None}, True)],
+    [
+        ({}, False),
+        ({"simulated": True}, True),
+        ({"replayed": True}, True),
+        ({"simulated": None}, True),
+    ],
 )
 def test_an_alert_is_valid_and_is_a_test_unless_its_event_says_that_it_is_real(marks, test):
     alert = make_alert(wave(1, **marks))
     jsonschema.validate(alert, SCHEMA)
     assert alert["superevent_id"].startswith("MS240517" if test else "S240517")
     assert (alert["event"]["search"] == "MDC") == test
-    assert fits.getheader(io.BytesIO(base64.b64decode(alert["event"]["skymap"])), 1)["TESTDATA"] == test
+    assert (
+        fits.getheader(io.BytesIO(base64.b64decode(alert["event"]["skymap"])), 1)["TESTDATA"]
+        == test
+    )
 
 
 def test_none_is_missing_after_the_broker_freezes_and_the_bridge_is_killed(cluster, tmp_path):
     with FakeService() as service:
-        command = [COMMAND, "alerts", service.address, "--broker", cluster.address, "--topic", "alerts"]
+        command = [
+            COMMAND,
+            "alerts",
+            service.address,
+            "--broker",
+            cluster.address,
+            "--topic",
+            "alerts",
+        ]
         command += ["--cursor", tmp_path / "cursor", "--far-hz", "1e-6", "--backlog", "5"]
         sent = [service.add(wave(1))]
         with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as bridge:
@@ -99,20 +127,34 @@ def test_none_is_missing_after_the_broker_freezes_and_the_bridge_is_killed(clust
         assert bridge.returncode == 0
     wanted = [(candidate["id"], "PRELIMINARY") for candidate in sent]
     got = read_back(cluster, wanted)
-    assert set(got) == set(wanted) and [key for key in wanted if "_test" in got[key][0][1]] == [wanted[1]]
+    assert set(got) == set(wanted) and [key for key in wanted if "_test" in got[key][0][1]] == [
+        wanted[1]
+    ]
     assert all(len({headers["_id"] for _, headers in copies}) == 1 for copies in got.values())
 
 
 def test_a_growing_list_gives_updates_and_is_not_sent_twice(cluster, tmp_path):
     first = wave(1)
     events = write_list(tmp_path / "c.jsonl", [first])
-    options = [events, "--broker", cluster.address, "--topic", "alerts", "--cursor", tmp_path / "cursor"]
+    options = [
+        events,
+        "--broker",
+        cluster.address,
+        "--topic",
+        "alerts",
+        "--cursor",
+        tmp_path / "cursor",
+    ]
     assert run("alerts", *options).stderr.count("alert sent") == 1
-    revision = json.dumps(first | {"revision": 2, "far_hz": 1.0, "gps_ns": first["gps_ns"] + 1000}) + "\n"
+    revision = (
+        json.dumps(first | {"revision": 2, "far_hz": 1.0, "gps_ns": first["gps_ns"] + 1000}) + "\n"
+    )
     with events.open("a") as file:
         file.write(json.dumps(wave(2)) + "\n" + revision[:50])
         file.flush()
-        with subprocess.Popen([COMMAND, "alerts", *options, "--follow"], stderr=subprocess.PIPE, text=True) as bridge:
+        with subprocess.Popen(
+            [COMMAND, "alerts", *options, "--follow"], stderr=subprocess.PIPE, text=True
+        ) as bridge:
             try:
                 assert wave(2)["id"] in bridge.stderr.readline()
                 file.write(revision[50:])
@@ -126,7 +168,9 @@ def test_a_growing_list_gives_updates_and_is_not_sent_twice(cluster, tmp_path):
 
 
 def test_there_is_no_default_broker_and_delivery_settings_are_not_the_user_s(tmp_path):
-    assert "--broker" in refusal("alerts", "a.jsonl", "--topic", "alerts", "--cursor", tmp_path / "cursor")
+    assert "--broker" in refusal(
+        "alerts", "a.jsonl", "--topic", "alerts", "--cursor", tmp_path / "cursor"
+    )
     for text, cause in (
         ("# mine\nsasl.password = a=b\nacks=0", "line 3: acks"),
         ("hunter2", "line 1: expected key=value$"),

@@ -15,7 +15,8 @@ from pipeline.transport.keys import create_pair, load_pair
 
 
 def until_level(client, service):
-    """Everything but status messages, until one shows that the client has all that the service has."""
+    """Everything but status messages, until one shows that the client has all that the
+    service has."""
     got = []
     for kind, body in client:
         if kind != "status":
@@ -28,8 +29,13 @@ def ids(candidates):
     return [candidate["id"] for candidate in candidates]
 
 
-def test_dropped_repeated_and_garbled_messages_leave_the_stream_whole_across_restarts_of_both_ends(tmp_path):
-    rng, got, stored, ports = random.Random(1), [], [], None
+def test_dropped_repeated_and_garbled_messages_leave_the_stream_whole_across_restarts_of_both_ends(
+    tmp_path,
+):
+    rng = random.Random(1)
+    got = []
+    stored = []
+    ports = None
     for _ in range(4):
         with FakeService(ports=ports, candidates=stored) as service:
             for _ in range(3):
@@ -41,10 +47,12 @@ def test_dropped_repeated_and_garbled_messages_leave_the_stream_whole_across_res
                         if rng.random() < 0.3:
                             service.send("candidate", msgpack.packb(rng.choice(service.candidates)))
                             service.send(
-                                "candidate", rng.choice([b"\xc1", b"\x91" * 9999, msgpack.packb({"seq": "1"})])
+                                "candidate",
+                                rng.choice([b"\xc1", b"\x91" * 9999, msgpack.packb({"seq": "1"})]),
                             )
                     got += until_level(client, service)
-            stored, ports = service.candidates, service.ports
+            stored = service.candidates
+            ports = service.ports
     assert got == ids(stored) and len(got) > 100
 
 
@@ -58,7 +66,8 @@ def test_one_client_outlives_a_restart_a_fresh_journal_and_the_return_of_the_old
             expected += ids(service.add() for _ in range(2))
             got += until_level(client, service)
         first = service.candidates
-        # The new numbering passes the old place before the client is back, so only its name gives it away.
+        # The new numbering passes the old place before the client is back, so only its name gives
+        # it away.
         with FakeService(ports=service.ports, journal="second") as service:
             expected += ids(service.add() for _ in range(9))
             got += until_level(client, service)
@@ -71,7 +80,10 @@ def test_one_client_outlives_a_restart_a_fresh_journal_and_the_return_of_the_old
 def test_a_consumer_that_fails_with_a_candidate_in_hand_is_given_it_again(tmp_path):
     with FakeService() as service:
         expected = ids(service.add() for _ in range(4))
-        with pytest.raises(ZeroDivisionError), Client(service.source, tmp_path / "cursor") as client:
+        with (
+            pytest.raises(ZeroDivisionError),
+            Client(service.source, tmp_path / "cursor") as client,
+        ):
             for _, body in client:
                 1 / (body["seq"] - 3)
         with Client(service.source, tmp_path / "cursor") as client:
@@ -94,7 +106,9 @@ def test_a_published_candidate_is_not_declared_lost_because_a_page_overtook_it()
         expected = []
         for _ in range(20):
             expected.append(service.add(store=False)["id"])
-            service.send("status", msgpack.packb({"last_seq": service.last_seq, "journal": service.journal}))
+            service.send(
+                "status", msgpack.packb({"last_seq": service.last_seq, "journal": service.journal})
+            )
         assert until_level(client, service) == expected
 
 
@@ -115,7 +129,9 @@ def test_while_recovery_is_down_candidates_flow_up_to_the_first_hole(monkeypatch
 def test_without_recovery_holes_are_reported():
     with FakeService() as service, Client(Source(service.source.endpoint)) as client:
         until_level(client, service)
-        first, _, last = service.add(), service.add(publish=False), service.add()
+        first = service.add()
+        _ = service.add(publish=False)
+        last = service.add()
         assert until_level(client, service) == [first["id"], (2, 2), last["id"]]
 
 
@@ -128,14 +144,24 @@ def test_an_oversized_message_does_not_end_the_subscription():
 
 
 def test_listen_prints_over_an_encrypted_connection_and_goes_on_from_its_cursor(tmp_path):
-    (server, server_secret), (_, own) = create_pair(tmp_path / "service"), create_pair(tmp_path / "consumer")
+    (server, server_secret) = create_pair(tmp_path / "service")
+    (_, own) = create_pair(tmp_path / "consumer")
     with FakeService(secret=load_pair(server_secret)[1]) as service:
-        wave = {"kind": "wave", "snr": 12.0, "ra_deg": 10.0, "dec_deg": -20.0, "error90_deg": 9.0, "id": "a\x1b[2J"}
+        wave = {
+            "kind": "wave",
+            "snr": 12.0,
+            "ra_deg": 10.0,
+            "dec_deg": -20.0,
+            "error90_deg": 9.0,
+            "id": "a\x1b[2J",
+        }
         sent = [service.add(wave), service.add(), service.add()]
         options = (f"{service.address},{server}", "--key", own, "--cursor", tmp_path / "cursor")
         line = run("listen", *options, "--count", 1).stdout
         assert "RA 10.0° Dec -20.0° ±9.0°  or antipode" in line and "\x1b" not in line
-        with subprocess.Popen([COMMAND, "listen", "--json", *map(str, options)], stdout=subprocess.PIPE) as listener:
+        with subprocess.Popen(
+            [COMMAND, "listen", "--json", *map(str, options)], stdout=subprocess.PIPE
+        ) as listener:
             got = [json.loads(listener.stdout.readline()) for _ in sent[1:]]
             listener.send_signal(signal.SIGTERM)
         assert got == sent[1:] and listener.returncode == 0
@@ -146,5 +172,7 @@ def test_listen_prints_over_an_encrypted_connection_and_goes_on_from_its_cursor(
 def test_listen_refuses_what_it_cannot_use(tmp_path):
     assert "tcp://HOST:PORT" in refusal("listen", "127.0.0.1:5560")
     (tmp_path / "notes").write_text("precious")
-    assert "not a cursor" in refusal("listen", f"ipc://{tmp_path}/out", "--cursor", tmp_path / "notes")
+    assert "not a cursor" in refusal(
+        "listen", f"ipc://{tmp_path}/out", "--cursor", tmp_path / "notes"
+    )
     assert (tmp_path / "notes").read_text() == "precious"

@@ -15,40 +15,66 @@ EXACT = Tolerances(axis_deg=0.0, clock_s=0.0)
 
 
 def bursts(count, rng):
-    return [(START_NS + (2 + 3 * k) * 10**9 + int(rng.integers(10**9)), random_direction(rng)) for k in range(count)]
+    return [
+        (START_NS + (2 + 3 * k) * 10**9 + int(rng.integers(10**9)), random_direction(rng))
+        for k in range(count)
+    ]
 
 
 def coincide(folder, lists, seconds=2000, tolerances=EXACT, slides=20):
-    paths = [write_list(folder / f"{k}.jsonl", candidates, (0, seconds)) for k, candidates in enumerate(lists)]
+    paths = [
+        write_list(folder / f"{k}.jsonl", candidates, (0, seconds))
+        for k, candidates in enumerate(lists)
+    ]
     coincide_files(paths, folder / "out.jsonl", slides, tolerances, 0.01)
     return read_list(folder / "out.jsonl")
 
 
 def errors_deg(found, truth):
-    return np.degrees([np.arccos(direction_of(c) @ direction) for c, (_, direction) in zip(found, truth, strict=True)])
+    return np.degrees(
+        [
+            np.arccos(direction_of(c) @ direction)
+            for c, (_, direction) in zip(found, truth, strict=True)
+        ]
+    )
 
 
 def test_two_sites_find_the_source_itself_with_honest_errors(tmp_path):
     rng = np.random.default_rng(1)
     truth = bursts(400, rng)
-    found = coincide(tmp_path, [[heard(name, *burst, rng) for burst in truth] for name in ("S1", "M1")])
+    found = coincide(
+        tmp_path, [[heard(name, *burst, rng) for burst in truth] for name in ("S1", "M1")]
+    )
     errors = errors_deg(found, truth)
-    right, sides = errors < 90, np.array([c["side_probability"] for c in found])
+    right = errors < 90
+    sides = np.array([c["side_probability"] for c in found])
     assert right.mean() > 0.95 and right[sides > 0.99].all() and right.mean() > sides.mean() - 0.02
-    # Two axes give each component 1 / (15 √2); the delay leaves one component, whose median is 0.674 of that.
+    # Two axes give each component 1 / (15 √2); the delay leaves one component, whose median is
+    # 0.674 of that.
     assert np.median(errors) == pytest.approx(0.674 * np.degrees(1 / 15 / np.sqrt(2)), rel=0.15)
-    assert (errors < [c["error90_deg"] for c in found])[right].mean() == pytest.approx(0.9, abs=0.045)
+    assert (errors < [c["error90_deg"] for c in found])[right].mean() == pytest.approx(
+        0.9, abs=0.045
+    )
     assert np.mean([c["chi2"] for c in found]) == pytest.approx(3, rel=0.15)
-    assert np.median([abs(c["gps_ns"] - gps_ns) for c, (gps_ns, _) in zip(found, truth, strict=True)]) < 1e6
+    assert (
+        np.median([abs(c["gps_ns"] - gps_ns) for c, (gps_ns, _) in zip(found, truth, strict=True)])
+        < 1e6
+    )
     assert found[0]["snr"] == pytest.approx(15 * np.sqrt(2))
 
 
 def test_more_sites_make_one_coincidence_of_those_that_heard_it_and_triangulate(tmp_path):
     rng = np.random.default_rng(2)
-    truth, names = bursts(120, rng), ("S1", "M1", "K1", "P1")
-    lists = [[heard(name, *b, rng) for n, b in enumerate(truth) if n % 8 != k] for k, name in enumerate(names)]
+    truth = bursts(120, rng)
+    names = ("S1", "M1", "K1", "P1")
+    lists = [
+        [heard(name, *b, rng) for n, b in enumerate(truth) if n % 8 != k]
+        for k, name in enumerate(names)
+    ]
     found = coincide(tmp_path, lists)
-    assert [c["antennas"] for c in found] == [[name for k, name in enumerate(names) if n % 8 != k] for n in range(120)]
+    assert [c["antennas"] for c in found] == [
+        [name for k, name in enumerate(names) if n % 8 != k] for n in range(120)
+    ]
     errors = errors_deg(found, truth)
     assert np.median(errors) < 0.6 and (errors < [c["error90_deg"] for c in found]).mean() > 0.83
 
@@ -66,8 +92,10 @@ def test_more_sites_make_one_coincidence_of_those_that_heard_it_and_triangulate(
     ],
 )
 def test_vetoes(tmp_path, change, kept):
-    rng, change = np.random.default_rng(3), dict(change)
-    gps_ns, direction = START_NS + 10**10, np.array([0.6, 0.0, 0.8])
+    rng = np.random.default_rng(3)
+    change = dict(change)
+    gps_ns = START_NS + 10**10
+    direction = np.array([0.6, 0.0, 0.8])
     a = heard("S1", gps_ns, direction, rng, 30.0)
     b = heard("M1", gps_ns + round(change.pop("late_s", 0) * 1e9), direction, rng, 30.0)
     b["dec_deg"] *= 0.5 if change.pop("turned", False) else 1
@@ -75,7 +103,8 @@ def test_vetoes(tmp_path, change, kept):
 
 
 def test_a_ring_down_timed_by_its_start_at_one_site_and_its_peak_at_the_other_is_kept(tmp_path):
-    rng, direction = np.random.default_rng(4), np.array([0.0, 0.6, 0.8])
+    rng = np.random.default_rng(4)
+    direction = np.array([0.0, 0.6, 0.8])
     a = heard("S1", START_NS, direction, rng, 100.0, shape="ringdown", duration_s=0.02)
     b = heard("M1", START_NS + 14 * 10**6, direction, rng, 100.0, duration_s=0.02)
     assert len(coincide(tmp_path, [[a], [b | {"shape": "sine_gaussian"}]])) == 1
@@ -83,7 +112,8 @@ def test_a_ring_down_timed_by_its_start_at_one_site_and_its_peak_at_the_other_is
 
 
 def test_a_very_loud_wave_is_not_vetoed_by_a_small_misalignment(tmp_path):
-    rng, direction = np.random.default_rng(5), np.array([0.0, 0.6, 0.8])
+    rng = np.random.default_rng(5)
+    direction = np.array([0.0, 0.6, 0.8])
     a, b = (heard(name, START_NS, direction, rng, 3000.0) for name in ("S1", "M1"))
     b["dec_deg"] += 2
     assert len(coincide(tmp_path, [[a], [b]], tolerances=Tolerances())) == 1
@@ -91,11 +121,14 @@ def test_a_very_loud_wave_is_not_vetoed_by_a_small_misalignment(tmp_path):
 
 @pytest.mark.parametrize("names", [("S1", "M1"), ("S1", "M1", "K1")])
 def test_slide_rates_agree_with_counted_chance_coincidences(tmp_path, names):
-    rng, paths = np.random.default_rng(6), []
+    rng = np.random.default_rng(6)
+    paths = []
     for k, name in enumerate(names):
         live = [(0, 500 + 200 * k), (700 + 300 * k, 2000)]
         events = [
-            c for c in noise(name, 4000, 2000, rng) if any(a < (c["gps_ns"] - START_NS) / 1e9 < b for a, b in live)
+            c
+            for c in noise(name, 4000, 2000, rng)
+            if any(a < (c["gps_ns"] - START_NS) / 1e9 < b for a, b in live)
         ]
         paths.append(write_list(tmp_path / f"{name}.jsonl", events, *live))
     live_s = coincide_files(paths, tmp_path / "out.jsonl", 200, Tolerances(), 0.01).live_ns / 1e9
@@ -111,15 +144,22 @@ def test_all_slides_at_once_find_what_trying_every_pair_in_every_slide_finds(tmp
     lists = [noise(name, 150, 40, rng) for name in ("S1", "M1")]
     for candidate in lists[0] + lists[1]:
         candidate["error90_deg"] *= 10 ** rng.uniform(-1, 0.6)
-        candidate |= {"shape": rng.choice(["ringdown", "burst"]), "duration_s": 10 ** rng.uniform(-3.5, -2)}
-    waves = [read_site(write_list(tmp_path / "a.jsonl", some, (0, 40)), 0).site.waves for some in lists]
+        candidate |= {
+            "shape": rng.choice(["ringdown", "burst"]),
+            "duration_s": 10 ** rng.uniform(-3.5, -2),
+        }
+    waves = [
+        read_site(write_list(tmp_path / "a.jsonl", some, (0, 40)), 0).site.waves for some in lists
+    ]
     times = [(w["gps_ns"] - START_NS) / 1e9 for w in waves]
     found = pairing.find_groups(waves, times, 2, Tolerances(), pairing.Slides(100, 0.3, 40.0))
     expected = set()
     for slide in range(1, 101):
         delays = (times[1] - times[0][:, None] - 0.3 * slide + 20) % 40 - 20
         index = np.argwhere(np.abs(delays) < 0.15)
-        fit = agree(pairing.gather(waves, index), delays[tuple(index.T)][:, None] * [0, 1], Tolerances(), 2)
+        fit = agree(
+            pairing.gather(waves, index), delays[tuple(index.T)][:, None] * [0, 1], Tolerances(), 2
+        )
         taken = []
         for i, j in index[fit.passed][np.argsort(-fit.statistic[fit.passed])].tolist():
             if all(i != a and j != b for a, b in taken):
@@ -130,8 +170,12 @@ def test_all_slides_at_once_find_what_trying_every_pair_in_every_slide_finds(tmp
 
 
 def test_a_loud_wave_in_noise_is_rarer_than_anything_in_the_slides(tmp_path):
-    rng, direction = np.random.default_rng(8), np.array([0.0, 0.6, 0.8])
-    lists = [[*noise(n, 100, 2000, rng), heard(n, START_NS + 10**12, direction, rng)] for n in ("S1", "M1")]
+    rng = np.random.default_rng(8)
+    direction = np.array([0.0, 0.6, 0.8])
+    lists = [
+        [*noise(n, 100, 2000, rng), heard(n, START_NS + 10**12, direction, rng)]
+        for n in ("S1", "M1")
+    ]
     best = min(coincide(tmp_path, lists, slides=1000), key=lambda c: c["far_hz"])
     assert best["ids"] == [some[-1]["id"] for some in lists]
     assert best["far_upper_limit"] and best["far_hz"] == pytest.approx(1 / (1000 * 2000))
@@ -145,11 +189,18 @@ def test_the_ninety_percent_radius_of_a_line_and_of_a_circle():
 def test_the_command_pairs_a_sphere_with_a_bar_s_table_as_a_spreadsheet_saves_it(tmp_path):
     rng = np.random.default_rng(9)
     truth = bursts(60, rng)
-    sphere = write_list(tmp_path / "sphere.jsonl", [heard("S1", *burst, rng) for burst in truth], (0, 200))
-    times = [heard("M1", *burst, rng)["gps_ns"] / 1e9 + (k % 2) * 0.5 for k, burst in enumerate(truth)]
+    sphere = write_list(
+        tmp_path / "sphere.jsonl", [heard("S1", *burst, rng) for burst in truth], (0, 200)
+    )
+    times = [
+        heard("M1", *burst, rng)["gps_ns"] / 1e9 + (k % 2) * 0.5 for k, burst in enumerate(truth)
+    ]
     rows = [f"{time:.4f};0.0002;52.2;4.5".replace(".", ",") for time in times]
     bar = write_list(tmp_path / "bar.csv", [], (0, 90), (100, 300))
-    bar.write_text("\r\n".join(["Events of run 7", "", "GPS (s);Time error (s);Lat;Lon", *rows]), encoding="utf-16")
+    bar.write_text(
+        "\r\n".join(["Events of run 7", "", "GPS (s);Time error (s);Lat;Lon", *rows]),
+        encoding="utf-16",
+    )
     run("coincide", bar, sphere, "--out", tmp_path / "c.jsonl")
     found = read_list(tmp_path / "c.jsonl")
     assert np.mean(errors_deg(found, truth[::2]) < 10) > 0.85
@@ -175,7 +226,8 @@ def test_empty_lists_and_no_common_time_give_an_empty_list(tmp_path):
 
 def test_mistakes_are_named_and_leave_the_files_alone(tmp_path):
     rng = np.random.default_rng(12)
-    a, out = write_list(tmp_path / "a.jsonl", noise("S1", 3, 10, rng), (0, 10)), tmp_path / "out.jsonl"
+    a = write_list(tmp_path / "a.jsonl", noise("S1", 3, 10, rng), (0, 10))
+    out = tmp_path / "out.jsonl"
     good = noise("M1", 3, 10, rng)
     out.write_text("earlier")
     for candidates, cause in [
@@ -186,8 +238,12 @@ def test_mistakes_are_named_and_leave_the_files_alone(tmp_path):
         (noise("M1", 300, 1, rng), "limit of 200"),
     ]:
         with pytest.raises(InputError, match=cause):
-            coincide_files([a, write_list(tmp_path / "b.jsonl", candidates, (0, 10))], out, 10, EXACT, 0.01)
+            coincide_files(
+                [a, write_list(tmp_path / "b.jsonl", candidates, (0, 10))], out, 10, EXACT, 0.01
+            )
     (tmp_path / "b.segments").unlink()
     assert "b.segments: missing" in refusal("coincide", a, tmp_path / "b.jsonl", "--out", out)
-    assert "also an input" in refusal("coincide", a, tmp_path / "b.jsonl", "--out", tmp_path / "a.json")
+    assert "also an input" in refusal(
+        "coincide", a, tmp_path / "b.jsonl", "--out", tmp_path / "a.json"
+    )
     assert out.read_text() == "earlier" and not list(tmp_path.glob(".*"))

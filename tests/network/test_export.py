@@ -18,39 +18,57 @@ from pipeline.network.export import export
 @pytest.fixture
 def events(tmp_path):
     candidates = noise("S1", 30, 100, np.random.default_rng(1))
-    candidates[3] |= {"kind": "glitch", "channel": "=1+Ω", "flags": ["missing:T1", "calibration_stale"]}
+    candidates[3] |= {
+        "kind": "glitch",
+        "channel": "=1+Ω",
+        "flags": ["missing:T1", "calibration_stale"],
+    }
     return write_list(tmp_path / "a.jsonl", candidates, (0, 40.5), (50, 100))
 
 
-@pytest.mark.parametrize(("name", "options"), [("a.h5", {"path": "events"}), ("a.csv", {"format": "ascii.csv"})])
+@pytest.mark.parametrize(
+    ("name", "options"), [("a.h5", {"path": "events"}), ("a.csv", {"format": "ascii.csv"})]
+)
 def test_gwpy_reads_the_table(events, name, options):
     run("export", events, "--out", events.with_name(name))
-    table, candidates = EventTable.read(events.with_name(name), **options), read_list(events)
+    table = EventTable.read(events.with_name(name), **options)
+    candidates = read_list(events)
     for column in ("gps_ns", "id", "snr", "strain", "ra_deg"):
         assert list(table[column]) == [candidate[column] for candidate in candidates]
-    assert table["flags"][3] == "missing:T1 calibration_stale" and len(table.filter('kind == "wave"')) == 29
-    assert table.event_rate(50, start=START_NS // 10**9, end=START_NS // 10**9 + 100).value.sum() * 50 == pytest.approx(
-        30
+    assert (
+        table["flags"][3] == "missing:T1 calibration_stale"
+        and len(table.filter('kind == "wave"')) == 29
     )
+    assert table.event_rate(
+        50, start=START_NS // 10**9, end=START_NS // 10**9 + 100
+    ).value.sum() * 50 == pytest.approx(30)
 
 
 def test_live_time_is_exact_and_text_stays_text(events):
     export(events, events.with_name("a.h5"))
     assert abs(SegmentList.read(events.with_name("a.h5"), path="segments")) == 90.5
     table, live = (
-        list(csv.DictReader(path.read_text().splitlines())) for path in export(events, events.with_name("a.csv"))
+        list(csv.DictReader(path.read_text().splitlines()))
+        for path in export(events, events.with_name("a.csv"))
     )
-    assert table[3]["channel"] == "'=1+Ω" and table[3]["time"].replace(".", "") == table[3]["gps_ns"]
+    assert (
+        table[3]["channel"] == "'=1+Ω" and table[3]["time"].replace(".", "") == table[3]["gps_ns"]
+    )
     assert [row["duration_s"] for row in live] == ["40.500000000", "50.000000000"]
 
 
 def test_coincidences_and_empty_lists(tmp_path):
-    rng, direction = np.random.default_rng(2), np.array([0.0, 0.6, 0.8])
-    lists = [write_list(tmp_path / f"{n}.jsonl", [heard(n, START_NS, direction, rng)], (-5, 5)) for n in ("S1", "M1")]
+    rng = np.random.default_rng(2)
+    direction = np.array([0.0, 0.6, 0.8])
+    lists = [
+        write_list(tmp_path / f"{n}.jsonl", [heard(n, START_NS, direction, rng)], (-5, 5))
+        for n in ("S1", "M1")
+    ]
     coincide_files(lists, tmp_path / "c.jsonl", 10, Tolerances(), 0.01)
     export(tmp_path / "c.jsonl", tmp_path / "c.h5")
     assert (
-        EventTable.read(tmp_path / "c.h5", path="events")["ids"][0].split() == read_list(tmp_path / "c.jsonl")[0]["ids"]
+        EventTable.read(tmp_path / "c.h5", path="events")["ids"][0].split()
+        == read_list(tmp_path / "c.jsonl")[0]["ids"]
     )
     export(lists[0], tmp_path / "none.h5", ("glitch",))
     assert len(EventTable.read(tmp_path / "none.h5", path="events")) == 0
@@ -61,7 +79,10 @@ def test_a_service_s_store_becomes_a_list(events, tmp_path):
         service.segments = [(START_NS + 10 * k, START_NS + 10 * k + 7) for k in range(5)]
         stored = [service.add(candidate) for candidate in read_list(events)]
         run("export", service.address, "--out", tmp_path / "b.jsonl")
-    assert read_list(tmp_path / "b.jsonl") == stored and read_segments(tmp_path / "b.segments") == service.segments
+    assert (
+        read_list(tmp_path / "b.jsonl") == stored
+        and read_segments(tmp_path / "b.segments") == service.segments
+    )
 
 
 def test_a_failed_export_leaves_nothing(events, tmp_path):

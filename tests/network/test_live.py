@@ -22,8 +22,11 @@ def history_of(sites, depth=100):
 
 
 def test_a_late_site_revises_a_coincidence_and_a_silent_one_holds_nothing_up():
-    rng, history = np.random.default_rng(1), history_of(4)
-    waves = [heard(name, START_NS + NS, np.array([0.0, 0.6, 0.8]), rng) for name in ("S1", "M1", "K1")]
+    rng = np.random.default_rng(1)
+    history = history_of(4)
+    waves = [
+        heard(name, START_NS + NS, np.array([0.0, 0.6, 0.8]), rng) for name in ("S1", "M1", "K1")
+    ]
     reports = []
     for index in (0, 1, 2, 2):
         history.add_candidate(index, waves[index])
@@ -31,11 +34,15 @@ def test_a_late_site_revises_a_coincidence_and_a_silent_one_holds_nothing_up():
     assert [len(some) for some in reports] == [0, 1, 1, 0]
     (first,), (second,) = reports[1:3]
     assert (second["id"], second["revision"], second["seq"]) == (first["id"], 2, 2)
-    assert second["ids"] == [wave["id"] for wave in waves] and second["error90_deg"] < first["error90_deg"]
+    assert (
+        second["ids"] == [wave["id"] for wave in waves]
+        and second["error90_deg"] < first["error90_deg"]
+    )
 
 
 def test_memory_stays_flat_while_one_site_is_silent():
-    history, wave = history_of(2), heard("S1", START_NS, np.array([0.0, 0.6, 0.8]), np.random.default_rng(2))
+    history = history_of(2)
+    wave = heard("S1", START_NS, np.array([0.0, 0.6, 0.8]), np.random.default_rng(2))
     sizes = []
     tracemalloc.start()
     for k in range(3000):
@@ -48,13 +55,17 @@ def test_memory_stays_flat_while_one_site_is_silent():
 
 
 def test_the_command_reports_what_files_give_once_across_a_kill(tmp_path):
-    rng, out = np.random.default_rng(3), tmp_path / "live.jsonl"
+    rng = np.random.default_rng(3)
+    out = tmp_path / "live.jsonl"
     live = [(0, 20), (21, 22), (23, 24), (25, 26), (30, 100)]
     with FakeService("S1") as a, FakeService("M1") as b:
 
         def burst(second, publish=True):
             direction = random_direction(rng)
-            return [s.add(heard(s.name, START_NS + second * NS, direction, rng), publish=publish)["id"] for s in (a, b)]
+            return [
+                s.add(heard(s.name, START_NS + second * NS, direction, rng), publish=publish)["id"]
+                for s in (a, b)
+            ]
 
         def start():
             command = [COMMAND, "coincide", a.address, b.address, "--out", out]
@@ -82,6 +93,9 @@ def test_the_command_reports_what_files_give_once_across_a_kill(tmp_path):
         assert process.returncode == 0
     found = read_list(out)
     assert [c["ids"] for c in found] == expected and [c["seq"] for c in found] == [1, 2, 3]
-    lists = [write_list(tmp_path / f"{s.name}.jsonl", [c for c in s.candidates if "snr" in c], *live) for s in (a, b)]
+    lists = [
+        write_list(tmp_path / f"{s.name}.jsonl", [c for c in s.candidates if "snr" in c], *live)
+        for s in (a, b)
+    ]
     coincide_files(lists, tmp_path / "files.jsonl", 1000, Tolerances(), 0.01)
     assert read_list(tmp_path / "files.jsonl")[-1] == found[-1]

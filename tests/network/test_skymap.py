@@ -22,47 +22,70 @@ NORTH_EAST = np.array([0.0, 0.6, 0.8])
 
 
 def with_modes(candidate, direction, rng, noise=1.0):
-    """Mode amplitudes at strain scale, in noise that is equal or, with `noise`, worse in two modes."""
+    """Mode amplitudes at strain scale, in noise that is equal or, with `noise`, worse in
+    two modes."""
     lab = direction @ lab_to_icrs(Site(**candidate["site"]), candidate["gps_ns"])
     signal = patterns(lab) @ (rng.normal(size=2) + 1j * rng.normal(size=2))
     sigmas = 1e-22 * np.array([1, noise, 1, 1, noise])
     signal *= candidate["snr"] / np.linalg.norm(signal / sigmas)
-    modes, covariance = signal + sigmas * (rng.normal(size=5) + 1j * rng.normal(size=5)), np.diag(2 * sigmas**2)
-    parts = {"re": modes.real, "im": modes.imag, "covariance_re": covariance, "covariance_im": 0 * covariance}
+    modes = signal + sigmas * (rng.normal(size=5) + 1j * rng.normal(size=5))
+    covariance = np.diag(2 * sigmas**2)
+    parts = {
+        "re": modes.real,
+        "im": modes.imag,
+        "covariance_re": covariance,
+        "covariance_im": 0 * covariance,
+    }
     return candidate | {"modes": {key: value.tolist() for key, value in parts.items()}}
 
 
 def matched(record, direction):
     table = read_sky_map(io.BytesIO(skymap_fits(record)), moc=True)
-    return crossmatch(table, SkyCoord(*erfa.c2s(direction), unit="rad"), contours=[0.9], modes=False)
+    return crossmatch(
+        table, SkyCoord(*erfa.c2s(direction), unit="rad"), contours=[0.9], modes=False
+    )
 
 
 def test_ligo_skymap_reads_what_the_command_writes(tmp_path):
     rng = np.random.default_rng(1)
-    wave = with_modes(heard("S1", START_NS, NORTH_EAST, rng, id="Sphère-1", far_hz=1e-12), NORTH_EAST, rng)
+    wave = with_modes(
+        heard("S1", START_NS, NORTH_EAST, rng, id="Sphère-1", far_hz=1e-12), NORTH_EAST, rng
+    )
     glitch = heard("S1", START_NS + 10**9, NORTH_EAST, rng, kind="glitch", far_hz=0.0)
-    events = write_list(tmp_path / "a.jsonl", [heard("S1", START_NS, -NORTH_EAST, rng), wave, glitch])
+    events = write_list(
+        tmp_path / "a.jsonl", [heard("S1", START_NS, -NORTH_EAST, rng), wave, glitch]
+    )
     run("skymap", events, "--out", tmp_path / "map.fits.gz")
     table = read_sky_map(tmp_path / "map.fits.gz", moc=True)
     areas = uniq2pixarea(table["UNIQ"])
-    assert areas.sum() == pytest.approx(4 * np.pi) and areas @ table["PROBDENSITY"] == pytest.approx(1)
+    assert areas.sum() == pytest.approx(4 * np.pi) and areas @ table[
+        "PROBDENSITY"
+    ] == pytest.approx(1)
     assert table.meta["instruments"] == {"S1"} and table.meta["objid"].startswith("Sph")
     assert table.meta["gps_time"] == pytest.approx(wave["gps_ns"] / 1e9, abs=1e-5)
-    assert "line 3: it has no direction" in refusal("skymap", events, glitch["id"], "--out", tmp_path / "no.fits")
+    assert "line 3: it has no direction" in refusal(
+        "skymap", events, glitch["id"], "--out", tmp_path / "no.fits"
+    )
     assert not (tmp_path / "no.fits").exists()
 
 
 @pytest.mark.parametrize(("snr", "scale"), [(20.0, 1.0), (20.0, 3.0), (1e4, 1.0)])
 def test_a_candidate_has_two_equal_lobes_of_the_area_that_its_snr_gives(snr, scale):
     rng = np.random.default_rng(2)
-    wave = with_modes(heard("S1", START_NS, NORTH_EAST, rng, snr, error_scale=scale), NORTH_EAST, rng)
-    here, opposite = matched(wave, NORTH_EAST), matched(wave, -NORTH_EAST)
+    wave = with_modes(
+        heard("S1", START_NS, NORTH_EAST, rng, snr, error_scale=scale), NORTH_EAST, rng
+    )
+    here = matched(wave, NORTH_EAST)
+    opposite = matched(wave, -NORTH_EAST)
     assert here.probdensity == pytest.approx(opposite.probdensity) and here.searched_prob < 0.999
-    assert here.contour_areas[0] == pytest.approx(2 * np.pi * np.degrees(2.146 * scale / snr) ** 2, rel=0.2)
+    assert here.contour_areas[0] == pytest.approx(
+        2 * np.pi * np.degrees(2.146 * scale / snr) ** 2, rel=0.2
+    )
 
 
 def test_credible_regions_hold_the_truth_as_often_as_they_say_in_unequal_noise():
-    rng, levels = np.random.default_rng(3), []
+    rng = np.random.default_rng(3)
+    levels = []
     for _ in range(60):
         direction = random_direction(rng)
         wave = with_modes(heard("S1", START_NS, direction, rng, 12.0), direction, rng, noise=3.0)
@@ -72,7 +95,9 @@ def test_credible_regions_hold_the_truth_as_often_as_they_say_in_unequal_noise()
 
 def test_a_coincidence_s_map_is_an_arc_on_the_source_s_side(tmp_path):
     rng = np.random.default_rng(4)
-    waves = [with_modes(heard(name, START_NS, NORTH_EAST, rng), NORTH_EAST, rng) for name in ("S1", "M1")]
+    waves = [
+        with_modes(heard(name, START_NS, NORTH_EAST, rng), NORTH_EAST, rng) for name in ("S1", "M1")
+    ]
     lists = [write_list(tmp_path / f"{wave['antenna']}.jsonl", [wave], (-5, 5)) for wave in waves]
     coincide_files(lists, tmp_path / "c.jsonl", 10, Tolerances(), 0.01)
     (found,) = read_list(tmp_path / "c.jsonl")
@@ -81,7 +106,9 @@ def test_a_coincidence_s_map_is_an_arc_on_the_source_s_side(tmp_path):
     assert here.contour_areas[0] < matched(waves[0], NORTH_EAST).contour_areas[0] / 15
 
 
-@pytest.mark.parametrize("modes", [{"re": [1.0] * 5}, {"im": [0.0]}, {"covariance_re": [[0.0] * 5] * 5}])
+@pytest.mark.parametrize(
+    "modes", [{"re": [1.0] * 5}, {"im": [0.0]}, {"covariance_re": [[0.0] * 5] * 5}]
+)
 def test_damaged_modes_are_refused(modes):
     rng = np.random.default_rng(5)
     wave = with_modes(heard("S1", START_NS, NORTH_EAST, rng), NORTH_EAST, rng)

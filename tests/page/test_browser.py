@@ -24,7 +24,11 @@ def browser():
 
 def shows(service, locator, text):
     """Frames flow, as they would on a shift, until the page says this by itself."""
-    service.until(lambda: any(text in words for words in locator.all_text_contents()), repr(text), playing=True)
+    service.until(
+        lambda: any(text in words for words in locator.all_text_contents()),
+        repr(text),
+        playing=True,
+    )
 
 
 def test_an_injected_burst_appears_and_is_opened(browser, tmp_path):
@@ -44,7 +48,9 @@ def test_an_injected_burst_appears_and_is_opened(browser, tmp_path):
         expect(tab("#latency b")).to_have_text(re.compile(r"\d m?s"))
         expect(tab("#simulated")).to_be_visible()
         expect(tab("#sensitivity .curve")).to_be_visible()
-        expect(tab("#channels tr")).to_have_text([re.compile(f"T{j}✓ OK0\\.3") for j in range(1, 7)])
+        expect(tab("#channels tr")).to_have_text(
+            [re.compile(f"T{j}✓ OK0\\.3") for j in range(1, 7)]
+        )
         expect(tab("#sky .region")).to_have_count(2)
 
         row.get_by_role("button").press("Enter")
@@ -57,7 +63,11 @@ def test_an_injected_burst_appears_and_is_opened(browser, tmp_path):
         assert (name, json.loads(content)) == (f"{candidate['id']}.json", candidate)
         assert abs(json.loads(content)["gps_ns"] - truth.gps_ns) < 2_000_000
         name, content = tab.download("#get-skymap")
-        assert fits.getheader(io.BytesIO(content), 1)["OBJECT"] == candidate["id"] == name.removesuffix(".fits")
+        assert (
+            fits.getheader(io.BytesIO(content), 1)["OBJECT"]
+            == candidate["id"]
+            == name.removesuffix(".fits")
+        )
         tab.page.keyboard.press("Escape")
         expect(tab("#detail")).to_be_hidden()
         expect(row.get_by_role("button")).to_be_focused()
@@ -97,7 +107,9 @@ journal.Journal._write, localizer.Localizer.stale = fail, lambda *_: True"""
         tab = Tab(browser, f"{service.url}/#seq={candidate['seq']}")
         shows(service, tab("#channels tr"), f"{MARKUP}✕ not finite")
         expect(tab("#antenna")).to_have_text("<i>S1")
-        expect(tab("#notices li")).to_contain_text(["no space <b>left</b>", "Calibration stale", f"{MARKUP} left out"])
+        expect(tab("#notices li")).to_contain_text(
+            ["no space <b>left</b>", "Calibration stale", f"{MARKUP} left out"]
+        )
         expect(tab("#facts")).to_contain_text(f"without {MARKUP}")
         expect(tab("#rows .flagged").first).to_have_text("⚑")
         assert tab("img, i, #notices li b:nth-child(2)").count() == 0

@@ -34,7 +34,9 @@ def add(journal, events):
     """They stay in memory, as when the disk fails, until the next commit."""
     journal.problem = "no space left"
     return [
-        journal.add({"id": f"S1-{gps_ns}", "antenna": "S1", "gps_ns": gps_ns, "kind": kind, "snr": snr})
+        journal.add(
+            {"id": f"S1-{gps_ns}", "antenna": "S1", "gps_ns": gps_ns, "kind": kind, "snr": snr}
+        )
         for gps_ns, kind, snr in events
     ]
 
@@ -49,15 +51,28 @@ def settled(view, now_ns):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_the_window_matches_a_direct_count_as_the_clock_runs_and_jumps(journal, seed):
-    rng, view = np.random.default_rng(seed), Window(journal, 600)
-    entries, live_ms, now_s = [], set(), 0
-    for jump_s, disk_fails in zip_longest([0, 0, 0, 0, 900, 0, 0, -1200, 0, 0, -40, 0, 400, 0], [0, 1, 1, 0, 1, 0, 1]):
-        now_s, length_s = now_s + jump_s, int(rng.choice([6, 50, 300]))
-        times_ms = 1000 * now_s + 10 * np.sort(rng.choice(100 * length_s, rng.choice([3, 70]), replace=False))
-        events = [(START_NS + int(ms) * 10**6, str(rng.choice(KINDS)), rng.uniform(7, 99)) for ms in times_ms]
+    rng = np.random.default_rng(seed)
+    view = Window(journal, 600)
+    entries = []
+    live_ms = set()
+    now_s = 0
+    for jump_s, disk_fails in zip_longest(
+        [0, 0, 0, 0, 900, 0, 0, -1200, 0, 0, -40, 0, 400, 0], [0, 1, 1, 0, 1, 0, 1]
+    ):
+        now_s = now_s + jump_s
+        length_s = int(rng.choice([6, 50, 300]))
+        times_ms = 1000 * now_s + 10 * np.sort(
+            rng.choice(100 * length_s, rng.choice([3, 70]), replace=False)
+        )
+        events = [
+            (START_NS + int(ms) * 10**6, str(rng.choice(KINDS)), rng.uniform(7, 99))
+            for ms in times_ms
+        ]
         entries += filter(None, add(journal, events))
         edges = times_ms[: len(times_ms) // 2 * 2].reshape(-1, 2).tolist()
-        journal.add_segments([(START_NS + low * 10**6, START_NS + high * 10**6) for low, high in edges])
+        journal.add_segments(
+            [(START_NS + low * 10**6, START_NS + high * 10**6) for low, high in edges]
+        )
         live_ms.update(*(range(low, high, 10) for low, high in edges))
         if not disk_fails:
             journal.commit()
@@ -70,7 +85,9 @@ def test_the_window_matches_a_direct_count_as_the_clock_runs_and_jumps(journal, 
         inside = [e for e in entries if start_s * NS <= e.gps_ns - START_NS < (now_s + 1) * NS]
         counts = Counter((e.gps_ns // NS, e.kind) for e in inside)
         loudest = {(e.gps_ns // NS, e.kind): e.seq for e in sorted(inside, key=lambda e: e.snr)}
-        assert {p["seq"]: p["count"] for p in timeline["points"]} == {loudest[key]: counts[key] for key in counts}
+        assert {p["seq"]: p["count"] for p in timeline["points"]} == {
+            loudest[key]: counts[key] for key in counts
+        }
         from_ms = max(1000 * start_s, min(live_ms))
         share = 10 * sum(from_ms <= ms < 1000 * now_s for ms in live_ms) / (1000 * now_s - from_ms)
         assert timeline["duty_cycle"] == pytest.approx(share, abs=1e-9)
@@ -92,11 +109,16 @@ def test_pages_give_each_candidate_once_while_more_arrive(journal, kind, limit):
     kinds = np.random.default_rng(1).choice(KINDS, 150, p=[0.02, 0.3, 0.68]).tolist()
     entries = add(journal, [(START_NS + k * NS, name, 9.0) for k, name in enumerate(kinds[:120])])
     journal.commit()
-    entries += add(journal, [(START_NS - (k + 1) * NS, name, 9.0) for k, name in enumerate(kinds[120:])])
-    pages, found, cursor = Listing(journal), [], 10**9
+    entries += add(
+        journal, [(START_NS - (k + 1) * NS, name, 9.0) for k, name in enumerate(kinds[120:])]
+    )
+    pages = Listing(journal)
+    found = []
+    cursor = 10**9
     while cursor:
         page = pages.page(cursor, kind, limit)
         assert len(page["candidates"]) <= limit
-        found, cursor = found + [brief.seq for brief in page["candidates"]], page["next_before_seq"]
+        found = found + [brief.seq for brief in page["candidates"]]
+        cursor = page["next_before_seq"]
         add(journal, [(START_NS + (1000 + journal.last_seq) * NS, "wave", 9.0)])
     assert found == [entry.seq for entry in reversed(entries) if kind in ("", entry.kind)]

@@ -34,7 +34,9 @@ def browser():
 def replayed(tmp_path_factory):
     """The list of a wave, a blow just where the second transducer is, and a spike in the first."""
     folder = tmp_path_factory.mktemp("report")
-    path, config = write_config(folder, input={"channels": [MARKUP, *(f"T{j}" for j in range(2, 7))]})
+    path, config = write_config(
+        folder, input={"channels": [MARKUP, *(f"T{j}" for j in range(2, 7))]}
+    )
     simulator = Simulator(config, 1)
     simulator.inject(Injection(8, snr=30))
     simulator.inject(Injection(9, cause="blow", snr=300, axis=tuple(sky_vector(120, 90 - 37.3774))))
@@ -65,10 +67,13 @@ def centre(locator):
 
 def test_a_report_draws_the_same_views_from_one_file(browser, replayed):
     run("report", replayed, "--config", replayed.with_name("antenna.toml"))
-    tab, (wave, _, _) = Tab(browser, replayed.with_suffix(".html").as_uri()), records(replayed)
+    tab = Tab(browser, replayed.with_suffix(".html").as_uri())
+    wave, _, _ = records(replayed)
     expect(tab("#rows tr")).to_contain_text([f"spike in {MARKUP}", "Impulse", "Wave"])
     live_s = np.diff(np.loadtxt(replayed.with_suffix(".segments"), ndmin=2)).sum()
-    assert float(tab("#duty b").text_content().rstrip("%")) == pytest.approx(100 * live_s / 12, abs=0.11)
+    assert float(tab("#duty b").text_content().rstrip("%")) == pytest.approx(
+        100 * live_s / 12, abs=0.11
+    )
     expect(tab("#sensitivity .curve")).to_be_visible()
     expect(tab("#simulated")).to_be_visible()
     expect(tab("#channels th").first).to_have_text(MARKUP)
@@ -77,30 +82,47 @@ def test_a_report_draws_the_same_views_from_one_file(browser, replayed):
     tab("#timeline .pick.wave").click()
     expect(tab("#detail-title")).to_contain_text(wave["id"])
     assert json.loads(tab.download("#get-json")[1]) == wave
-    assert fits.getheader(io.BytesIO(gzip.decompress(tab.download("#get-skymap")[1])), 1)["OBJECT"] == wave["id"]
+    assert (
+        fits.getheader(io.BytesIO(gzip.decompress(tab.download("#get-skymap")[1])), 1)["OBJECT"]
+        == wave["id"]
+    )
     tab("#rows tr.wave button").press("ArrowUp")
     expect(tab("#evidence .best th")).to_have_text("Blow")
     assert tab("img").count() == 0
     assert tab.errors == []
-    assert [address for address in tab.requests if not address.startswith("blob:")] == [tab.requests[0]]
+    assert [address for address in tab.requests if not address.startswith("blob:")] == [
+        tab.requests[0]
+    ]
 
 
 def test_both_lobes_cover_the_sky_that_they_should(browser, replayed, tmp_path):
-    """Across the map's edge and over the poles too. Where each direction belongs on the map is astropy's word."""
+    """Across the map's edge and over the poles too.
+
+    Where each direction belongs on the map is astropy's word.
+    """
     places = [(100, 20, 15), (3, -10, 25), (200, 80, 30), (0, 90, 20), (359, 55, 40)]
     wave = records(replayed)[0]
-    waves = [wave | {"ra_deg": ra, "dec_deg": dec, "error90_deg": radius} for ra, dec, radius in places]
+    waves = [
+        wave | {"ra_deg": ra, "dec_deg": dec, "error90_deg": radius} for ra, dec, radius in places
+    ]
     tab = opened(browser, write(tmp_path / "x.jsonl", waves))
     expect(tab("#sky .region")).to_have_count(2 * len(places))
-    projection = WCS({"CTYPE1": "RA---MOL", "CTYPE2": "DEC--MOL", "CRVAL1": 180.0, "CRPIX1": 0.0, "CRPIX2": 0.0})
+    projection = WCS(
+        {"CTYPE1": "RA---MOL", "CTYPE2": "DEC--MOL", "CRVAL1": 180.0, "CRPIX1": 0.0, "CRPIX2": 0.0}
+    )
     rng = np.random.default_rng(1)
     # A point within a pixel of the rim can fall between the curve and its chord.
-    ra, dec = rng.uniform(1, 359, 1500), np.degrees(np.arcsin(rng.uniform(-1, 1, 1500)))
-    on_map = -np.column_stack(projection.wcs_world2pix(ra, dec, 1)) / np.degrees([2 * np.sqrt(2), np.sqrt(2)])
+    ra = rng.uniform(1, 359, 1500)
+    dec = np.degrees(np.arcsin(rng.uniform(-1, 1, 1500)))
+    on_map = -np.column_stack(projection.wcs_world2pix(ra, dec, 1)) / np.degrees(
+        [2 * np.sqrt(2), np.sqrt(2)]
+    )
     covered = """([seq, points]) => {
         const rim = document.querySelector("#sky ellipse").getBBox();
-        const at = ([x, y]) => new DOMPoint(rim.x + (1 + x) * rim.width / 2, rim.y + (1 + y) * rim.height / 2);
-        const regions = [...document.querySelector(`#sky [data-seq="${seq}"]`).parentNode.querySelectorAll(".region")];
+        const at = ([x, y]) =>
+            new DOMPoint(rim.x + (1 + x) * rim.width / 2, rim.y + (1 + y) * rim.height / 2);
+        const mark = document.querySelector(`#sky [data-seq="${seq}"]`);
+        const regions = [...mark.parentNode.querySelectorAll(".region")];
         return points.map((point) => regions.some((region) => region.isPointInFill(at(point))));
     }"""
     for seq, (*place, radius) in enumerate(places, start=1):
@@ -113,7 +135,9 @@ def test_both_lobes_cover_the_sky_that_they_should(browser, replayed, tmp_path):
 def test_a_long_list_is_counted_whole_and_listed_in_part(browser, replayed, tmp_path):
     wave, _, glitch = records(replayed)
     bare = {key: glitch[key] for key in ("id", "antenna", "kind")}
-    storm = [bare | {"gps_ns": glitch["gps_ns"] + k * 10**9, "snr": 50 + k % 1000} for k in range(3000)]
+    storm = [
+        bare | {"gps_ns": glitch["gps_ns"] + k * 10**9, "snr": 50 + k % 1000} for k in range(3000)
+    ]
     tab = opened(browser, write(tmp_path / "x.jsonl", [wave, *storm]), most=60)
     expect(tab("#legend")).to_contain_text("3,000 glitches")
     expect(tab("#table-note")).to_contain_text("Only the 60 loudest of each kind")

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 from antenna_service import AntennaService, patched
 
-# A plain install has no astropy. And the worker hangs, journal in hand, while a file of this name exists.
+# A plain install has no astropy. And the worker hangs, journal in hand, while a file of this name
+# exists.
 PATCH = """
 import os, sys, time
 import pipeline.journal.journal as journal, pipeline.service.service as service
@@ -27,7 +28,9 @@ NOISE_PER_RTHZ = 2e-21  # the simulator's, in each mode channel
 @pytest.fixture(scope="module")
 def service(tmp_path_factory):
     folder = tmp_path_factory.mktemp("routes")
-    with AntennaService(folder, "modes", command=patched(PATCH.format(hang=str(folder / "hang")))) as service:
+    with AntennaService(
+        folder, "modes", command=patched(PATCH.format(hang=str(folder / "hang")))
+    ) as service:
         service.warm_up()
         for cause in ("wave", "blow", "wave"):
             service.hear(cause=cause, snr=25)
@@ -47,17 +50,21 @@ def test_candidates_are_those_published(service):
     first = get(service, "candidates?limit=2")
     rest = get(service, f"candidates?limit=100&before_seq={first['next_before_seq']}")
     assert rest["next_before_seq"] is None
-    for brief, published in zip(first["candidates"] + rest["candidates"], service.candidates[::-1], strict=True):
+    for brief, published in zip(
+        first["candidates"] + rest["candidates"], service.candidates[::-1], strict=True
+    ):
         assert brief.items() <= published.items()
         assert get(service, f"candidate?seq={brief['seq']}") == published
     assert [brief["seq"] for brief in get(service, "candidates?kind=impulse")["candidates"]] == [2]
 
 
 def test_segments_are_paged(service):
-    segments, cursor = [], 0
+    segments = []
+    cursor = 0
     while cursor is not None:
         page = get(service, f"segments?limit=2&after_gps_ns={cursor}")
-        segments, cursor = segments + page["segments"], page["next_after_gps_ns"]
+        segments = segments + page["segments"]
+        cursor = page["next_after_gps_ns"]
     assert len(segments) >= 4
     assert segments[:-1] == service.segments()[:-1]  # the last may still grow
 

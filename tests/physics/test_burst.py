@@ -29,7 +29,8 @@ def test_the_ellipse_is_what_the_strain_traces(ellipticity):
     plus_axis, found = polarization_ellipse(*h, axis)
     assert found == pytest.approx(ellipticity, abs=1e-12)
     peak, later = (
-        np.linalg.eigh(response_matrix((patterns(axis) @ h * np.exp(1j * t)).real))[1][:, 2] for t in (-0.4, 0)
+        np.linalg.eigh(response_matrix((patterns(axis) @ h * np.exp(1j * t)).real))[1][:, 2]
+        for t in (-0.4, 0)
     )
     assert angle_between_axes(plus_axis, peak) < 1e-9
     assert np.sign(round(np.cross(peak, later) @ axis * (peak @ later), 9)) == np.sign(ellipticity)
@@ -46,16 +47,25 @@ def test_the_ellipse_is_what_the_strain_traces(ellipticity):
     ],
 )
 def test_the_error_region_holds_the_truth_nine_times_in_ten_in_correlated_noise(kind, source, snr):
-    rng, modes = np.random.default_rng(2), 6 if source == "scalar_tensor" else 5
-    root = np.linalg.qr(complex_noise(rng, (modes, modes)) if kind == "complex" else rng.normal(size=(5, 5)))[0]
+    rng = np.random.default_rng(2)
+    modes = 6 if source == "scalar_tensor" else 5
+    root = np.linalg.qr(
+        complex_noise(rng, (modes, modes)) if kind == "complex" else rng.normal(size=(5, 5))
+    )[0]
     root = root * np.geomspace(1, 4, modes) * 1e-22
     covariance = root @ root.conj().T * (2 if kind == "complex" else 1)
-    held, chi2, errors = [], [], []
+    held = []
+    chi2 = []
+    errors = []
     for axis in Rotation.random(TRIALS, rng).apply([0, 0, 1]):
         pattern = patterns(axis, source, modes)
         signal = pattern @ complex_noise(rng, pattern.shape[1])
-        signal = {"real": signal.real, "complex": signal, "series": np.outer(CARRIER, signal).real}[kind]
-        noise = complex_noise(rng, modes) if kind == "complex" else rng.standard_normal(signal.shape)
+        signal = {"real": signal.real, "complex": signal, "series": np.outer(CARRIER, signal).real}[
+            kind
+        ]
+        noise = (
+            complex_noise(rng, modes) if kind == "complex" else rng.standard_normal(signal.shape)
+        )
         g = signal * snr / np.linalg.norm(np.linalg.solve(root, signal.T)) + noise @ root.T
         found = solve_burst(g, source, covariance=covariance)
         errors.append(angle_between_axes(np.array([found.axis, burst_axis(g, source)]), axis))
@@ -68,11 +78,16 @@ def test_the_error_region_holds_the_truth_nine_times_in_ten_in_correlated_noise(
 
 
 @pytest.mark.parametrize(
-    ("beta", "series", "sigma"), [(0, False, 1), (1.5, False, 1), (0.02, True, 1), (1, False, [1, 4, 1, 3, 2])]
+    ("beta", "series", "sigma"),
+    [(0, False, 1), (1.5, False, 1), (0.02, True, 1), (1, False, [1, 4, 1, 3, 2])],
 )
 def test_polarization_errors_are_honest_and_the_same_at_the_pole(beta, series, sigma):
-    rng, snr = np.random.default_rng(3), 50
-    frame = wave_frame(np.array([np.sin(beta), 0, np.cos(beta)])) @ Rotation.from_euler("z", 0.3).as_matrix()
+    rng = np.random.default_rng(3)
+    snr = 50
+    frame = (
+        wave_frame(np.array([np.sin(beta), 0, np.cos(beta)]))
+        @ Rotation.from_euler("z", 0.3).as_matrix()
+    )
     signal = mode_rotation(frame)[:, :2] @ [1, -0.4j]
     signal = np.outer(CARRIER, signal).real if series else signal
     signal *= snr / np.linalg.norm(signal / sigma)
@@ -80,10 +95,13 @@ def test_polarization_errors_are_honest_and_the_same_at_the_pole(beta, series, s
     for _ in range(200):
         noise = rng.standard_normal(signal.shape) if series else complex_noise(rng, 5)
         solution = solve_burst(signal + noise * sigma, sigma=sigma)
-        ellipse, end = solution.polarization, np.sign(solution.axis @ frame[:, 2])
+        ellipse = solution.polarization
+        end = np.sign(solution.axis @ frame[:, 2])
         x, y, _ = ellipse.plus_axis @ frame
         turn = np.angle((x + 1j * y) ** 4) / 4
-        found.append([turn, end * ellipse.ellipticity - 0.4, ellipse.angle_error, ellipse.ellipticity_error])
+        found.append(
+            [turn, end * ellipse.ellipticity - 0.4, ellipse.angle_error, ellipse.ellipticity_error]
+        )
     found = np.array(found)
     stated = found[:, 2:].mean(axis=0)
     np.testing.assert_allclose(np.sqrt(np.mean(found[:, :2] ** 2, axis=0)), stated, rtol=0.15)
@@ -92,13 +110,20 @@ def test_polarization_errors_are_honest_and_the_same_at_the_pole(beta, series, s
 
 
 def test_a_burst_along_one_line_gives_a_plane():
-    rng, axis = np.random.default_rng(4), np.array([0.6, 0, 0.8])
+    rng = np.random.default_rng(4)
+    axis = np.array([0.6, 0, 0.8])
     pattern = patterns(axis, "scalar_tensor", 6)
     line, ordinary = (np.outer(CARRIER, pattern @ h) * 30 for h in ([1, 0, 1], [1, 0, 1j]))
     found = solve_burst(line + complex_noise(rng, line.shape), "scalar_tensor", sigma=1)
-    assert angle_between_axes(found.plane_normal, wave_frame(axis)[:, 0]) < 0.05 and found.error90 == np.pi / 2
+    assert (
+        angle_between_axes(found.plane_normal, wave_frame(axis)[:, 0]) < 0.05
+        and found.error90 == np.pi / 2
+    )
     found = solve_burst(ordinary + complex_noise(rng, line.shape), "scalar_tensor", sigma=1)
-    assert found.plane_normal is None and angle_between_axes(found.axis, axis) < 2 * found.error90 < 0.1
+    assert (
+        found.plane_normal is None
+        and angle_between_axes(found.axis, axis) < 2 * found.error90 < 0.1
+    )
 
 
 @pytest.mark.parametrize(

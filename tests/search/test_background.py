@@ -10,7 +10,9 @@ SETUP = search_setup(antenna())
 
 
 def test_noise_alone_comes_as_often_as_far_hz_says():
-    found = search(antenna("modes", 20, {"snr_threshold": 5.6}, input={"sample_rate_hz": 8192}), 420)
+    found = search(
+        antenna("modes", 20, {"snr_threshold": 5.6}, input={"sample_rate_hz": 8192}), 420
+    )
     rates = np.array([c["far_hz"] for c in found.candidates if c["kind"] == "wave"])
     for far_hz in (0.1, 0.02):
         expected = far_hz * found.live_s()
@@ -37,7 +39,8 @@ def test_beyond_the_loudest_outlier_the_rate_falls_as_the_fourth_power():
 
 
 def test_a_louder_event_is_never_less_significant():
-    rng, background = np.random.default_rng(1), Background(SETUP)
+    rng = np.random.default_rng(1)
+    background = Background(SETUP)
     for k in range(300):
         background.advance(10.0 * k)
         background.add(6.4 + rng.pareto(2), is_wave=k % 3 > 0)

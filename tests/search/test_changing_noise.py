@@ -1,7 +1,16 @@
 import pytest
 from searching import antenna, search
 
-from pipeline.simulate import BadChannel, Detuning, Injection, Line, NoiseChange, NoiseWander, Population, as_built
+from pipeline.simulate import (
+    BadChannel,
+    Detuning,
+    Injection,
+    Line,
+    NoiseChange,
+    NoiseWander,
+    Population,
+    as_built,
+)
 
 BUILT = as_built(antenna("tiga", 12), 1)
 LATER = Population(start_s=32, end_s=44, every_s=0.6, snr=20)
@@ -42,7 +51,10 @@ def test_the_search_recovers_within_seconds_from_a_hit_that_leaves_the_modes_rin
 
 
 def test_loud_events_in_the_warm_up_do_not_spoil_the_model():
-    clean, hit = (search(BUILT, 45, [*hits, LATER]) for hits in ([], [Injection(1.5, 1e4), Injection(8, 1e4, "blow")]))
+    clean, hit = (
+        search(BUILT, 45, [*hits, LATER])
+        for hits in ([], [Injection(1.5, 1e4), Injection(8, 1e4, "blow")])
+    )
     assert hit.snr_share == pytest.approx(clean.snr_share, abs=0.01)
     assert hit.live_s() > 32.5 and not hit.others
 
@@ -58,7 +70,9 @@ def test_resonances_that_move_make_the_calibration_stale_and_the_errors_honest(s
 @pytest.mark.parametrize("fault", ["nan", "stuck", "clipped", "deaf"])
 @pytest.mark.parametrize("start_s", [0, 20])
 def test_five_transducers_go_on_when_the_sixth_fails(fault, start_s):
-    found = search(BUILT, 45, [LATER], conditions=[BadChannel(start_s=start_s, fault=fault, channel="T3")])
+    found = search(
+        BUILT, 45, [LATER], conditions=[BadChannel(start_s=start_s, fault=fault, channel="T3")]
+    )
     assert [c["flags"] for _, c in found.waves] == [["missing:T3"]] * 20 and not found.false_waves
     assert found.snr_share > 0.93 and found.error_over_bound < 1.4
     assert found.live_s(25, 44) == pytest.approx(19)
@@ -79,9 +93,16 @@ def test_a_mended_transducer_is_taken_back():
         (antenna("modes", 12), {"G2": "zeros"}, "bad_data", "G2 is stuck"),
     ],
 )
-def test_too_few_sound_channels_are_a_named_state_until_they_are_mended(config, failures, state, words):
-    conditions = [BadChannel(start_s=15, end_s=25, fault=fault, channel=name) for name, fault in failures.items()]
+def test_too_few_sound_channels_are_a_named_state_until_they_are_mended(
+    config, failures, state, words
+):
+    conditions = [
+        BadChannel(start_s=15, end_s=25, fault=fault, channel=name)
+        for name, fault in failures.items()
+    ]
     states = []
-    found = search(config, 45, [LATER], conditions=conditions, watch=lambda stage: states.append(stage.state))
+    found = search(
+        config, 45, [LATER], conditions=conditions, watch=lambda stage: states.append(stage.state)
+    )
     assert states[23 * 4][0] == state and words in states[23 * 4][1]
     assert found.live_s(15.1, 25) == 0 and len(found.waves) == 20 and not found.false_waves

@@ -11,19 +11,25 @@ def model():
 
 def triggers(model, *crossings):
     """From (position, value, level), each added when the data have just reached it."""
-    clusterer, released = Clusterer(model, 39.0), []
+    clusterer = Clusterer(model, 39.0)
+    released = []
     for position, value, level in crossings:
         released += clusterer.release(position + model.look + model.bank.levels[level].half)
         clusterer.add(Crossing(position, value, level, 0, level))
     return [crossing.position for crossing in released + clusterer.release(10**6)]
 
 
-def test_a_ring_down_whose_peak_falls_to_a_short_template_is_not_triggered_on_again_in_its_tail(model):
+def test_a_ring_down_whose_peak_falls_to_a_short_template_is_not_triggered_on_again_in_its_tail(
+    model,
+):
     assert triggers(model, (1000, 660, 1), (1004, 570, 2), (1002, 475, 3), (1034, 104, 3)) == [1000]
 
 
 def test_a_short_burst_does_not_hide_a_fainter_signal_at_that_distance(model):
-    assert triggers(model, (1000, 660, 1), (1004, 330, 2), (1002, 150, 3), (1034, 104, 3)) == [1000, 1034]
+    assert triggers(model, (1000, 660, 1), (1004, 330, 2), (1002, 150, 3), (1034, 104, 3)) == [
+        1000,
+        1034,
+    ]
 
 
 def test_a_sidelobe_that_comes_first_gives_way_to_the_peak(model):

@@ -19,10 +19,14 @@ def whiten(whitening, x):
 
 def tone(baseband, frequency_hz, steps=8):
     sample = np.arange(-baseband.context, steps * baseband.raw_step)
-    return baseband(np.cos(2 * np.pi * frequency_hz * sample / baseband.sample_rate_hz)[:, None])[:, 0]
+    return baseband(np.cos(2 * np.pi * frequency_hz * sample / baseband.sample_rate_hz)[:, None])[
+        :, 0
+    ]
 
 
-@pytest.mark.parametrize("rate_hz, band_hz", [(16384, (2950, 3450)), (15625, (3100, 3300)), (5000, (700, 1100))])
+@pytest.mark.parametrize(
+    "rate_hz, band_hz", [(16384, (2950, 3450)), (15625, (3100, 3300)), (5000, (700, 1100))]
+)
 def test_the_band_passes_on_time_and_nothing_aliases_into_it(rate_hz, band_hz):
     baseband = Baseband(rate_hz, band_hz)
     for frequency_hz in np.linspace(*band_hz, 7):
@@ -34,26 +38,41 @@ def test_the_band_passes_on_time_and_nothing_aliases_into_it(rate_hz, band_hz):
 
 def test_the_block_filter_is_a_convolution():
     rng = np.random.default_rng(1)
-    taps, x = complex_noise(rng, 5, 2, 3), complex_noise(rng, 4 + 24, 3)
-    expected = [[sum(np.convolve(x[:, i], taps[::-1, o, i], "valid") for i in range(3))] for o in range(2)]
+    taps = complex_noise(rng, 5, 2, 3)
+    x = complex_noise(rng, 4 + 24, 3)
+    expected = [
+        [sum(np.convolve(x[:, i], taps[::-1, o, i], "valid") for i in range(3))] for o in range(2)
+    ]
     assert np.allclose(BlockFilter(taps, 8)(x), np.concatenate(expected).T)
 
 
 def test_a_tape_keeps_its_recent_rows_however_it_is_filled():
-    rng, tape, rows = np.random.default_rng(2), Tape(1, int, 10), np.arange(3000)[:, None]
+    rng = np.random.default_rng(2)
+    tape = Tape(1, int, 10)
+    rows = np.arange(3000)[:, None]
     while tape.end < 2900:
         start = tape.end
         tape.append(rows[start : start + rng.integers(1, 60)])
-        assert np.array_equal(tape[max(0, start - 10) : tape.end], rows[max(0, start - 10) : tape.end])
+        assert np.array_equal(
+            tape[max(0, start - 10) : tape.end], rows[max(0, start - 10) : tape.end]
+        )
     with pytest.raises(IndexError):
         tape[0:5]
 
 
 def resonant_noise(rng, samples, drive):
-    """Two resonances a millionth of the rate wide, seen by three channels with unequal white noise."""
+    """Two resonances a millionth of the rate wide, seen by three channels with unequal
+    white noise."""
     poles = (1 - 3e-6) * np.exp(2j * np.pi * np.array([0.1, 0.13]))
-    modes = [lfilter([drive], [1, -pole], complex_noise(rng, samples), zi=[400 * drive])[0] for pole in poles]
-    return np.transpose(modes) @ [[1, 0.5j, -1], [0.3, 1, 1j]] + complex_noise(rng, samples, 3) * [1, 2, 0.5]
+    modes = [
+        lfilter([drive], [1, -pole], complex_noise(rng, samples), zi=[400 * drive])[0]
+        for pole in poles
+    ]
+    return np.transpose(modes) @ [[1, 0.5j, -1], [0.3, 1, 1j]] + complex_noise(rng, samples, 3) * [
+        1,
+        2,
+        0.5,
+    ]
 
 
 def test_whitening_gives_new_data_unit_variance_and_no_memory():
@@ -67,7 +86,8 @@ def test_whitening_gives_new_data_unit_variance_and_no_memory():
 
 def test_the_fit_is_exact_least_squares_over_separate_chunks():
     x = resonant_noise(np.random.default_rng(4), 3000, 0.3)
-    chunks, span = [Chunk(x[:1212], 1.0), Chunk(x[1500:2712], 4.0)], 12
+    chunks = [Chunk(x[:1212], 1.0), Chunk(x[1500:2712], 4.0)]
+    span = 12
     whitening, _ = fit_whitening(chunks, span, grow=False)
     rows = [
         chunk.samples[n - whitening.order : n + 1][::-1].ravel() * np.sqrt(chunk.weight)
@@ -81,7 +101,9 @@ def test_the_fit_is_exact_least_squares_over_separate_chunks():
 
 def test_a_slower_response_gets_a_longer_filter():
     rng = np.random.default_rng(5)
-    fast, slow = (fit_whitening([Chunk(resonant_noise(rng, 60_000, drive))])[0].order for drive in (0.5, 0.02))
+    fast, slow = (
+        fit_whitening([Chunk(resonant_noise(rng, 60_000, drive))])[0].order for drive in (0.5, 0.02)
+    )
     assert fast < 25 and slow > 60
 
 

@@ -14,7 +14,9 @@ YEAR_NS = 3 * 10**16
 
 def frame(first, length=256, rate_hz=16384, shift_ns=0):
     """Each sample's value is its number."""
-    return START_NS + shift_ns + round(first * 10**9 / Fraction(rate_hz)), np.arange(first, first + length)[None]
+    return START_NS + shift_ns + round(first * 10**9 / Fraction(rate_hz)), np.arange(
+        first, first + length
+    )[None]
 
 
 def run(count, **options):
@@ -28,9 +30,12 @@ class Line:
         self.notes = Counter()
         timeline = Timeline(rate_hz, lambda what, detail: self.notes.update([what]))
         stretches = {}
-        for samples, clock in [piece for each in frames for piece in timeline.push(*each)] + timeline.finish():
+        for samples, clock in [
+            piece for each in frames for piece in timeline.push(*each)
+        ] + timeline.finish():
             stretches.setdefault(clock, []).extend(samples[0].tolist())
-        self.stretches, self.notes["accepted"] = list(stretches.items()), timeline.accepted
+        self.stretches = list(stretches.items())
+        self.notes["accepted"] = timeline.accepted
         self.spans = [(values[0], values[-1] + 1) for _, values in self.stretches]
 
 
@@ -40,22 +45,34 @@ RATES = st.sampled_from([16384, 15625, 5000, 44100.5, 1000 / 3])
 @given(RATES, st.lists(st.integers(1, 700), min_size=1, max_size=60))
 def test_frames_of_any_lengths_make_one_stretch(rate_hz, lengths):
     firsts = np.cumsum([0, *lengths]).tolist()
-    line = Line([frame(first, length, rate_hz) for first, length in zip(firsts, lengths, strict=False)], rate_hz)
+    line = Line(
+        [frame(first, length, rate_hz) for first, length in zip(firsts, lengths, strict=False)],
+        rate_hz,
+    )
     assert [values for _, values in line.stretches] == [list(range(firsts[-1]))]
 
 
 @given(RATES, st.integers(0, 10**13))
 def test_a_clock_is_exact_after_years(rate_hz, sample):
-    assert abs(Clock(START_NS, rate_hz).gps_ns(sample) - START_NS - sample * 10**9 / Fraction(rate_hz)) <= 0.5
+    assert (
+        abs(Clock(START_NS, rate_hz).gps_ns(sample) - START_NS - sample * 10**9 / Fraction(rate_hz))
+        <= 0.5
+    )
 
 
-MISHAPS = st.lists(st.sampled_from(["fine"] * 6 + ["lost", "twice", "swapped", "wild", "old", "overlap"]), max_size=80)
+MISHAPS = st.lists(
+    st.sampled_from(["fine"] * 6 + ["lost", "twice", "swapped", "wild", "old", "overlap"]),
+    max_size=80,
+)
 
 
 @settings(max_examples=300)
 @given(RATES, MISHAPS, st.randoms(use_true_random=False))
-def test_whatever_befalls_the_frames_each_sample_is_used_once_at_its_own_time(rate_hz, mishaps, random):
-    frames, lost = [frame(0, rate_hz=rate_hz)], 0
+def test_whatever_befalls_the_frames_each_sample_is_used_once_at_its_own_time(
+    rate_hz, mishaps, random
+):
+    frames = [frame(0, rate_hz=rate_hz)]
+    lost = 0
     for k, mishap in enumerate([*mishaps, "fine", "fine"], 1):
         own = frame(256 * k, rate_hz=rate_hz)
         if mishap == "swapped":
@@ -65,9 +82,11 @@ def test_whatever_befalls_the_frames_each_sample_is_used_once_at_its_own_time(ra
         elif mishap == "overlap":
             frames.append(frame(256 * k - 100, 356, rate_hz))
         elif mishap != "lost":
-            frames += [own] + {"fine": [], "twice": [own], "old": [frame(256 * random.randrange(k), rate_hz=rate_hz)]}[
-                mishap
-            ]
+            frames += [own] + {
+                "fine": [],
+                "twice": [own],
+                "old": [frame(256 * random.randrange(k), rate_hz=rate_hz)],
+            }[mishap]
         lost += mishap != "fine"
     line = Line(frames, rate_hz)
     used = [value for _, values in line.stretches for value in values]
@@ -108,7 +127,8 @@ def test_a_real_jump_either_way_is_followed_without_loss(shift_ns):
 
 
 def test_stamps_that_drift_or_passed_through_a_float_do_not_break_the_stream():
-    frames = [frame(256 * k, shift_ns=50 * k) for k in range(3000)]  # 3 parts in a million: 2.5 samples in all
+    # 3 parts in a million: 2.5 samples in all.
+    frames = [frame(256 * k, shift_ns=50 * k) for k in range(3000)]
     line = Line([(round(gps_ns / 1e9 * 1e9), samples) for gps_ns, samples in frames])
     assert line.spans == [(0, 3000 * 256)]
     assert abs(line.stretches[0][0].gps_ns(2999 * 256) - frames[-1][0]) < 1000

@@ -8,34 +8,62 @@ BUILT = as_built(antenna("tiga", 15), 1)
 
 
 def many(config, cause, snr=(15, 300), **options):
-    return search(config, 45, [Population(start_s=16, end_s=44, every_s=0.7, causes=(cause,), snr=snr)], **options)
+    return search(
+        config,
+        45,
+        [Population(start_s=16, end_s=44, every_s=0.7, causes=(cause,), snr=snr)],
+        **options,
+    )
 
 
 @pytest.mark.parametrize(
-    "config", [BUILT, antenna("schenberg", 15), antenna("modes", 15)], ids=["tiga", "two-mode", "modes"]
+    "config",
+    [BUILT, antenna("schenberg", 15), antenna("modes", 15)],
+    ids=["tiga", "two-mode", "modes"],
 )
 def test_blows_are_named_and_located(config):
     found = many(config, "blow")
     assert [c["kind"] for _, c in found.pairs] == ["impulse"] * 40 and not found.others
-    assert np.sqrt(np.mean([(error_deg(t, c) / t.direction_bound_deg) ** 2 for t, c in found.pairs])) < 1.3
+    assert (
+        np.sqrt(np.mean([(error_deg(t, c) / t.direction_bound_deg) ** 2 for t, c in found.pairs]))
+        < 1.3
+    )
     assert np.mean([error_deg(t, c) <= c["error90_deg"] for t, c in found.pairs]) >= 0.8
 
 
-@pytest.mark.parametrize("config, cause", [(BUILT, "kick"), (BUILT, "spike"), (antenna("modes", 15), "spike")])
+@pytest.mark.parametrize(
+    "config, cause", [(BUILT, "kick"), (BUILT, "spike"), (antenna("modes", 15), "spike")]
+)
 def test_a_disturbance_in_one_channel_is_traced_to_it(config, cause):
     found = many(config, cause, noise=uneven_noise(Noise(), len(config.input.channels), 1, ratio=4))
     assert len(found.pairs) == 40 and not found.others
     for truth, candidate in found.pairs:
-        assert (candidate["kind"], candidate["cause"], candidate["channel"]) == ("glitch", cause, truth.channel)
+        assert (candidate["kind"], candidate["cause"], candidate["channel"]) == (
+            "glitch",
+            cause,
+            truth.channel,
+        )
         assert candidate["error90_deg"] == 90
-        assert candidate["evidence"]["wave"]["log_odds"] < 0 == candidate["evidence"][cause]["log_odds"]
+        assert (
+            candidate["evidence"]["wave"]["log_odds"]
+            < 0
+            == candidate["evidence"][cause]["log_odds"]
+        )
     assert np.mean([c["snr"] / t.snr for t, c in found.pairs]) == pytest.approx(1, abs=0.05)
 
 
 def test_what_fits_no_hypothesis_is_published_as_unmodelled():
     found = many(BUILT, "junk", snr=(30, 300))
     assert len(found.pairs) >= 38 and not found.false_waves
-    assert np.mean([c["cause"] == "unmodelled" and c["fit"]["chi2"] > c["fit"]["dof"] for _, c in found.pairs]) > 0.9
+    assert (
+        np.mean(
+            [
+                c["cause"] == "unmodelled" and c["fit"]["chi2"] > c["fit"]["dof"]
+                for _, c in found.pairs
+            ]
+        )
+        > 0.9
+    )
 
 
 @pytest.mark.parametrize("cause", ["spike", "kick", "blow"])
@@ -43,14 +71,19 @@ def test_what_fits_no_hypothesis_is_published_as_unmodelled():
 def test_a_loud_glitch_neither_hides_a_wave_beside_it_nor_changes_later_snrs(cause, apart_s):
     waves = [Injection(20 + apart_s, 15), Injection(21, 15), Injection(30, 15)]
     alone, beside = (
-        search(BUILT, 31, sorted(waves + extra, key=lambda e: e.time_s)) for extra in ([], [Injection(20, 300, cause)])
+        search(BUILT, 31, sorted(waves + extra, key=lambda e: e.time_s))
+        for extra in ([], [Injection(20, 300, cause)])
     )
-    assert [c["snr"] for _, c in beside.waves] == pytest.approx([c["snr"] for _, c in alone.waves], rel=0.015)
+    assert [c["snr"] for _, c in beside.waves] == pytest.approx(
+        [c["snr"] for _, c in alone.waves], rel=0.015
+    )
     assert len(beside.candidates) == 4
 
 
 def test_a_storm_of_twenty_waves_a_second_is_held():
-    found = search(BUILT, 24, [Population(start_s=16, end_s=21, every_s=0.05, snr=15), Injection(23, 100)])
+    found = search(
+        BUILT, 24, [Population(start_s=16, end_s=21, every_s=0.05, snr=15), Injection(23, 100)]
+    )
     assert len(found.waves) == len(found.candidates) == 101 and found.snr_share > 0.96
     assert found.live_s(16, 23) == pytest.approx(7)
 
@@ -59,7 +92,11 @@ WITNESSED = antenna(auxiliary=[{"channel": "SEIS"}, {"channel": "COSMIC", "windo
 
 
 def test_auxiliary_channels_flag_only_what_they_saw():
-    events = [Injection(11, 20, witness="SEIS"), Injection(13, 20), Injection(15, 20, "blow", witness="COSMIC")]
+    events = [
+        Injection(11, 20, witness="SEIS"),
+        Injection(13, 20),
+        Injection(15, 20, "blow", witness="COSMIC"),
+    ]
     assert [c["flags"] for c in search(WITNESSED, 17, events).candidates] == [
         ["auxiliary:SEIS"],
         [],
@@ -71,18 +108,23 @@ def test_a_counter_that_fires_after_the_event_flags_it_and_a_dead_witness_stops_
     simulator = Simulator(WITNESSED, 1)
     truths = [simulator.inject(Injection(time_s, 20)) for time_s in (11, 14)]
     samples = simulator.read(16 * 16384)
-    samples[6], samples[7] = np.nan, 0
+    samples[6] = np.nan
+    samples[7] = 0
     samples[7, round(11.4 * 16384)] = 1
     found = Found(WITNESSED, frames_of(samples, 16384, 256), truths, batch=1)
     assert [c["flags"] for _, c in found.waves] == [["auxiliary:COSMIC"], []]
 
 
 def test_poor_fits_alone_mark_the_calibration_stale():
-    """Mode channels have no resonances to compare, so a wrong gain shows only in how loud waves fit."""
+    """Mode channels have no resonances to compare, so a wrong gain shows only in how loud waves
+    fit.
+    """
     config = antenna("modes")
     frames, truths = simulate(config, 20, [Population(start_s=9, end_s=19, every_s=0.5, snr=100)])
     gains = np.array([1, 1.8, 1, 0.5, 1])[:, None]
-    found = Found(config, (frame._replace(samples=frame.samples * gains) for frame in frames), truths)
+    found = Found(
+        config, (frame._replace(samples=frame.samples * gains) for frame in frames), truths
+    )
     late = [(t, c) for t, c in found.pairs if seconds(c) > 15]
     assert all("calibration_stale" in c["flags"] for _, c in late)
     assert np.mean([error_deg(t, c) <= c["error90_deg"] for t, c in late]) >= 0.75

@@ -1,4 +1,7 @@
-"""The running service on a failing disk. A limit on file sizes stands in for one, since root can write anywhere."""
+"""The running service on a failing disk.
+
+A limit on file sizes stands in for one, since root can write anywhere.
+"""
 
 import resource
 import signal

@@ -27,7 +27,9 @@ def test_each_fault_is_counted_logged_briefly_and_taken_off_the_live_time(tmp_pa
         StreamFault(fault="restart", start_s=27, end_s=27.1),
     ]
     jump = StreamFault(fault="clock_jump", jump_s=1000, start_s=29)
-    with AntennaService(tmp_path, conditions=[*spoiling, *harmless, jump], command=patched()) as service:
+    with AntennaService(
+        tmp_path, conditions=[*spoiling, *harmless, jump], command=patched()
+    ) as service:
         origin_ns = service.simulator.gps_ns
         truths = [service.inject(at_s) for at_s in (9.4, 17.5, 23, 25.5, 27)]
         service.play(31, length=256)
@@ -36,13 +38,29 @@ def test_each_fault_is_counted_logged_briefly_and_taken_off_the_live_time(tmp_pa
         assert [len(heard) for heard in service.events(truths)] == [1] * 5
         assert len(service.candidates) == 5
         for fault in spoiling:
-            times_s = (fault.start_s - 0.25, fault.start_s, fault.start_s + 0.25, fault.end_s, fault.end_s + 0.25)
-            assert [service.is_live(origin_ns + t * 1e9) for t in times_s] == [True, False, False, False, True], fault
-        assert any(start < origin_ns + 22e9 and end > origin_ns + 28e9 for start, end in service.segments())
+            times_s = (
+                fault.start_s - 0.25,
+                fault.start_s,
+                fault.start_s + 0.25,
+                fault.end_s,
+                fault.end_s + 0.25,
+            )
+            assert [service.is_live(origin_ns + t * 1e9) for t in times_s] == [
+                True,
+                False,
+                False,
+                False,
+                True,
+            ], fault
+        assert any(
+            start < origin_ns + 22e9 and end > origin_ns + 28e9 for start, end in service.segments()
+        )
         assert service.is_live(origin_ns + 1030e9)
 
         counts = {"not_valid": 32, "malformed": 32, "rate": 32, "repeated": 128, "reordered": 32}
-        assert {outcome: service.metric("frames_total", outcome=outcome) for outcome in counts} == counts
+        assert {
+            outcome: service.metric("frames_total", outcome=outcome) for outcome in counts
+        } == counts
         assert service.metric("stream_breaks_total", reason="gap") == 3
         assert service.metric("stream_breaks_total", reason="clock_jump") == 1
         for reason in ("not_finite", "stuck"):
@@ -55,12 +73,15 @@ def test_each_fault_is_counted_logged_briefly_and_taken_off_the_live_time(tmp_pa
 
 
 def test_a_silent_sender_is_reported_leaves_nothing_waiting_and_is_found_again(tmp_path):
-    with AntennaService(tmp_path, command=patched("import pipeline.service.stream as s; s._QUIET_S = 0.5")) as service:
+    with AntennaService(
+        tmp_path, command=patched("import pipeline.service.stream as s; s._QUIET_S = 0.5")
+    ) as service:
         service.warm_up()
         service.hear()
         last_ns = service.simulator.gps_ns
         status = service.status(state="no_data")
-        # With no further frame to push them out, the triggers and the live time have all the same been dealt with.
+        # With no further frame to push them out, the triggers and the live time have all the same
+        # been dealt with.
         assert "no frame for" in status["reason"]
         assert service.metric("queue_depth") == 0
         assert last_ns - 500_000_000 < service.segments()[-1][1] <= last_ns
@@ -101,11 +122,14 @@ def test_frames_past_the_limits_are_refused_and_the_stream_goes_on(service):
     service.send(msgpack.packb(frame | {"antenna": 'S1"} 7\nlabel'}))
     service.hear()
     counts = {"too_large": 4, "malformed": 3, "version": 1, "other_antenna": 1}
-    assert {outcome: service.metric("frames_total", outcome=outcome) for outcome in counts} == counts
+    assert {
+        outcome: service.metric("frames_total", outcome=outcome) for outcome in counts
+    } == counts
     assert b"label" not in service.get("/metrics")[1]
     assert service.metric("stream_breaks_total") == 0
 
-    service.send(bytes(2 * MAX_FRAME_BYTES + 1))  # ZeroMQ hangs up over this one, and would never call again
+    # ZeroMQ hangs up over this one, and would never call again.
+    service.send(bytes(2 * MAX_FRAME_BYTES + 1))
     service.wait_for_subscription()
     service.play(1)
     service.hear()
@@ -114,8 +138,19 @@ def test_frames_past_the_limits_are_refused_and_the_stream_goes_on(service):
 
 def test_bad_recovery_requests_get_an_error_and_spoil_nothing(service):
     numbers = [-1, 1.0, "1", None, True, [1], 2**64 - 1]
-    requests = [b"", b"\xc1", b"\x91" * 4000, bytes(5000), [1], {"v": 2, "after_seq": 0}, {"after_seq": 0}, {"v": 1}]
-    requests += [{"v": 1, key: number} for key in ("after_seq", "segments_after_ns") for number in numbers]
+    requests = [
+        b"",
+        b"\xc1",
+        b"\x91" * 4000,
+        bytes(5000),
+        [1],
+        {"v": 2, "after_seq": 0},
+        {"after_seq": 0},
+        {"v": 1},
+    ]
+    requests += [
+        {"v": 1, key: number} for key in ("after_seq", "segments_after_ns") for number in numbers
+    ]
     for request in requests:
         assert service.ask(request).keys() == {"v", "error"}, request
     with service.source.connect(zmq.DEALER, service.source.recovery_endpoint) as raw:
@@ -135,7 +170,8 @@ def test_bad_recovery_requests_get_an_error_and_spoil_nothing(service):
 
 
 def test_a_frozen_consumer_slows_no_one_nor_the_shutdown(tmp_path):
-    # Status messages made large and frequent fill every buffer on the way to a consumer that never reads.
+    # Status messages made large and frequent fill every buffer on the way to a consumer that never
+    # reads.
     code = """
 from pipeline.service.worker import Worker
 publish = Worker._publish
@@ -151,8 +187,13 @@ Worker._publish = flood
         context.socket(zmq.SUB) as frozen,
         context.socket(zmq.DEALER) as greedy,
     ):
-        for each, endpoint in ((frozen, service.source.endpoint), (greedy, service.source.recovery_endpoint)):
-            each.linger, each.rcvhwm, each.rcvbuf = 0, 1, 4096
+        for each, endpoint in (
+            (frozen, service.source.endpoint),
+            (greedy, service.source.recovery_endpoint),
+        ):
+            each.linger = 0
+            each.rcvhwm = 1
+            each.rcvbuf = 4096
             each.connect(endpoint)
         frozen.subscribe(b"")
         assert frozen.poll(PATIENCE_S * 1000)
@@ -190,17 +231,32 @@ Background.significance = spoilt_once
 
 def test_overload_sheds_the_faintest_and_their_time_is_not_live(tmp_path):
     flag = tmp_path / "held"
-    small = "from pipeline.service import backlog as b; b.CAPACITY, b.Backlog.wait_for_room = 3, lambda *_: None"
+    small = (
+        "from pipeline.service import backlog as b; b.CAPACITY, b.Backlog.wait_for_room = 3, lambda"
+        " *_: None"
+    )
     with AntennaService(tmp_path, command=patched(holding_the_worker(flag) + small)) as service:
         first = service.inject(7)
         service.play(7.5)
         service.until(flag.exists)
-        truths = [service.inject(0.5 + k / 2, snr=snr) for k, snr in enumerate([15, 60, 15, 50, 15, 40, 15])]
+        truths = [
+            service.inject(0.5 + k / 2, snr=snr)
+            for k, snr in enumerate([15, 60, 15, 50, 15, 40, 15])
+        ]
         service.play(4.5)
         service.wait_for_metric("triggers_total", 4, outcome="shed")
         assert service.metric("queue_depth") == 3
         flag.unlink()
         service.catch_up()
-        assert [len(heard) for heard in service.events([first, *truths])] == [1, 0, 1, 0, 1, 0, 1, 0]
+        assert [len(heard) for heard in service.events([first, *truths])] == [
+            1,
+            0,
+            1,
+            0,
+            1,
+            0,
+            1,
+            0,
+        ]
         assert [service.is_live(truth.gps_ns) for truth in truths] == [False, True] * 3 + [False]
         assert service.logs("triggers shed")

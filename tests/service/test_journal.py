@@ -18,7 +18,13 @@ NS = 10**9
 
 
 def candidate(second, snr=10.0):
-    return {"id": f"S1-{second}", "gps_ns": second * NS, "kind": "wave", "snr": snr, "ballast": "x" * 3000}
+    return {
+        "id": f"S1-{second}",
+        "gps_ns": second * NS,
+        "kind": "wave",
+        "snr": snr,
+        "ballast": "x" * 3000,
+    }
 
 
 def opened(folder, antenna="S1"):
@@ -47,7 +53,8 @@ def disk(monkeypatch):
             self.pragma = pragma
             journal.query(pragma)
 
-    disk, real = Disk(), journal_module.database.open_for_writing
+    disk = Disk()
+    real = journal_module.database.open_for_writing
 
     def open_for_writing(*arguments):
         connection, name = real(*arguments)
@@ -63,7 +70,10 @@ def test_a_candidate_is_durable_when_add_returns(tmp_path):
         entry = journal.add(candidate(1))
         assert outsider.execute("SELECT message FROM candidates").fetchall() == [(entry.message,)]
         assert msgpack.unpackb(entry.message) == candidate(1) | {"seq": 1}
-        settings = [journal.query(f"PRAGMA {name}")[0][0] for name in ("journal_mode", "synchronous", "user_version")]
+        settings = [
+            journal.query(f"PRAGMA {name}")[0][0]
+            for name in ("journal_mode", "synchronous", "user_version")
+        ]
         assert settings == ["wal", 2, SCHEMA_VERSION]  # 2 is FULL
 
 
@@ -77,11 +87,17 @@ def test_a_repeat_is_refused_but_another_event_at_the_same_time_is_kept(tmp_path
 
 def test_a_second_search_may_shift_an_event_but_two_close_events_stay_two(tmp_path):
     def ringing(ms):
-        return candidate(1) | {"id": f"S1-{ms}", "gps_ns": ms * 10**6, "duration_s": 0.02, "time_error_s": 0.001}
+        return candidate(1) | {
+            "id": f"S1-{ms}",
+            "gps_ns": ms * 10**6,
+            "duration_s": 0.02,
+            "time_error_s": 0.001,
+        }
 
     with opened(tmp_path) as journal:
         assert all(journal.add(ringing(ms)) for ms in (1000, 1015, 5000))
-        assert journal.add(ringing(1007)) is journal.add(ringing(1020)) is None  # the sender has gone back
+        # The sender has gone back.
+        assert journal.add(ringing(1007)) is journal.add(ringing(1020)) is None
     with opened(tmp_path) as journal:  # the crash fell between two events
         assert journal.add(ringing(5007)) is None
         assert journal.add(ringing(5015)).seq == 4
@@ -97,7 +113,9 @@ def test_live_time_is_merged_and_never_counted_twice(tmp_path):
         assert journal.segments_after(5, 10) == [(10, 50)]
 
 
-@pytest.mark.parametrize(("pragma", "words"), [("max_page_count = 1", "full"), ("query_only = 1", "readonly")])
+@pytest.mark.parametrize(
+    ("pragma", "words"), [("max_page_count = 1", "full"), ("query_only = 1", "readonly")]
+)
 def test_an_outage_is_served_from_memory_and_written_afterwards(tmp_path, disk, pragma, words):
     with opened(tmp_path) as journal:
         journal.add(candidate(1))
@@ -107,7 +125,10 @@ def test_an_outage_is_served_from_memory_and_written_afterwards(tmp_path, disk, 
             journal.add(candidate(second))
             journal.commit()
         assert words in journal.problem
-        assert (numbers(journal), journal.segments_after(0, 10)) == ([1, 2, 3, 4], [(2 * NS, 5 * NS)])
+        assert (numbers(journal), journal.segments_after(0, 10)) == (
+            [1, 2, 3, 4],
+            [(2 * NS, 5 * NS)],
+        )
         assert journal.add(candidate(3)) is None
         disk.pragma = ""
         journal.commit()
@@ -127,7 +148,11 @@ def test_a_long_outage_drops_the_oldest_with_their_live_time(tmp_path, disk, mon
         journal.commit()
         assert (numbers(journal), journal.dropped) == ([3, 4, 5], 2)
         segments = journal.segments_after(0, 10)
-        assert [any(start <= s * NS < end for start, end in segments) for s in (1, 2, 3)] == [False, False, True]
+        assert [any(start <= s * NS < end for start, end in segments) for s in (1, 2, 3)] == [
+            False,
+            False,
+            True,
+        ]
         assert journal.live_ns == sum(end - start for start, end in segments)
 
 
@@ -161,20 +186,31 @@ def test_a_journal_that_appears_after_the_start_is_not_overwritten(tmp_path):
     assert (tmp_path / "mount" / "state" / FILE_NAME).read_bytes() == before
 
 
-def test_an_outside_reader_cannot_take_the_log_away_after_a_start_on_a_failed_disk(tmp_path, monkeypatch):
-    path, database = filled(tmp_path, 1), journal_module.database
+def test_an_outside_reader_cannot_take_the_log_away_after_a_start_on_a_failed_disk(
+    tmp_path, monkeypatch
+):
+    path = filled(tmp_path, 1)
+    database = journal_module.database
 
     def refuse(*_):
         raise sqlite3.OperationalError("disk I/O error")
 
     with monkeypatch.context() as failed:
         failed.setattr(database, "open_for_writing", refuse)
-        failed.setattr(database, "open_for_reading", lambda *_: sqlite3.connect(f"file:{path}?immutable=1", uri=True))
+        failed.setattr(
+            database,
+            "open_for_reading",
+            lambda *_: sqlite3.connect(f"file:{path}?immutable=1", uri=True),
+        )
         journal = Journal(tmp_path, "S1")
     with closing(journal):
         journal.commit()
-        # The last connection to close deletes the log, and only a lock tells it that it is not the last.
-        reader = f"import sqlite3; c = sqlite3.connect({str(path)!r}); c.execute('SELECT * FROM facts'); c.close()"
+        # The last connection to close deletes the log, and only a lock tells it that it is not the
+        # last.
+        reader = (
+            f"import sqlite3; c = sqlite3.connect({str(path)!r}); c.execute('SELECT * FROM facts');"
+            " c.close()"
+        )
         subprocess.run([sys.executable, "-c", reader], check=True)
         assert path.with_name(FILE_NAME + "-wal").exists()
 
@@ -183,10 +219,15 @@ def test_writing_resumes_after_a_crash_and_a_start_on_a_read_only_disk(tmp_path,
     with opened(tmp_path / "before") as journal:
         journal.add(candidate(1))
         shutil.copytree(tmp_path / "before", tmp_path / "crashed")
-    # On such a disk SQLite opens the log's index read-only without a word, and shares it with later connections.
+    # On such a disk SQLite opens the log's index read-only without a word, and shares it with later
+    # connections.
     address = f"file:{tmp_path / 'crashed' / FILE_NAME}?readonly_shm=1"
     with monkeypatch.context() as failed:
-        failed.setattr(journal_module.database, "open_for_writing", lambda *_: (sqlite3.connect(address, uri=True), ""))
+        failed.setattr(
+            journal_module.database,
+            "open_for_writing",
+            lambda *_: (sqlite3.connect(address, uri=True), ""),
+        )
         journal = Journal(tmp_path / "crashed", "S1")
     with closing(journal):
         journal.add(candidate(2))
@@ -216,7 +257,10 @@ def overwrite(share):
     ("spoil", "words"),
     [
         (execute(f"PRAGMA user_version = {SCHEMA_VERSION + 1}"), "has schema version 2"),
-        (execute("UPDATE facts SET value = 'M1' WHERE name = 'antenna'"), "belongs to antenna 'M1'"),
+        (
+            execute("UPDATE facts SET value = 'M1' WHERE name = 'antenna'"),
+            "belongs to antenna 'M1'",
+        ),
         (execute("DELETE FROM facts"), "is damaged"),
         (execute("DROP TABLE facts"), "is damaged"),
         (execute("DROP TABLE segments"), "is damaged"),

@@ -38,14 +38,24 @@ NS = 10**9
 
 
 @settings(max_examples=25)
-@given(st.lists(st.tuples(st.integers(0, 150), st.integers(0, 60)), min_size=1, max_size=5), st.integers(0))
+@given(
+    st.lists(st.tuples(st.integers(0, 150), st.integers(0, 60)), min_size=1, max_size=5),
+    st.integers(0),
+)
 def test_the_backlog_is_bounded_and_live_time_is_just_what_was_examined(rounds, seed):
     random = np.random.default_rng(seed)
-    backlog, now_ns, offered, examined, live = Backlog(), NS, set(), set(), []
+    backlog = Backlog()
+    now_ns = NS
+    offered = set()
+    examined = set()
+    live = []
     for arriving, taken in [*rounds, (0, CAPACITY)]:
         times = [now_ns + k * NS + NS // 2 for k in range(arriving)]
         loudness = [SimpleNamespace(crossing=SimpleNamespace(value=random.random())) for _ in times]
-        jobs = [Job(SimpleNamespace(gps_ns=t, detection=d), []) for t, d in zip(times, loudness, strict=True)]
+        jobs = [
+            Job(SimpleNamespace(gps_ns=t, detection=d), [])
+            for t, d in zip(times, loudness, strict=True)
+        ]
         backlog.put(jobs, [(now_ns, now_ns := now_ns + (arriving + 1) * NS)], now_ns)
         assert len(backlog) <= CAPACITY
         offered.update(times)
@@ -98,7 +108,8 @@ def test_saved_state_is_tied_to_its_configuration_and_its_bytes():
 
 
 def test_recovery_comes_in_bounded_pages(tmp_path):
-    endpoint, stop = write_config(tmp_path)[1].output.recovery_endpoint, threading.Event()
+    endpoint = write_config(tmp_path)[1].output.recovery_endpoint
+    stop = threading.Event()
     with (
         closing(Journal(tmp_path, "S1")) as journal,
         zmq.Context() as context,
@@ -111,12 +122,18 @@ def test_recovery_comes_in_bounded_pages(tmp_path):
         thread = threading.Thread(target=Recovery(socket, journal, Metrics([])).run, args=[stop])
         thread.start()
         try:
-            pages = [next(filter(None, map(client.candidates_after, [seq] * 20))) for seq in (0, 1, 100)]
+            pages = [
+                next(filter(None, map(client.candidates_after, [seq] * 20))) for seq in (0, 1, 100)
+            ]
             segments = client.segments_after(0)
         finally:
             stop.set()
             thread.join()
-    assert [(len(page.candidates), page.more) for page in pages] == [(100, True), (100, False), (1, False)]
+    assert [(len(page.candidates), page.more) for page in pages] == [
+        (100, True),
+        (100, False),
+        (1, False),
+    ]
     assert (len(segments.segments), segments.more) == (PAGE_SEGMENTS, True)
 
 
@@ -124,8 +141,12 @@ def test_recovery_comes_in_bounded_pages(tmp_path):
 def sender(tmp_path):
     """An acquisition system's socket, the configuration's path, and the configuration."""
     path, config = write_config(tmp_path, input={"silence_s": 0.3})
-    with zmq.Context() as context, bound(context, zmq.XPUB, config.input.endpoint, None, "test") as socket:
-        socket.rcvtimeo, socket.xpub_verbose = PATIENCE_S * 1000, True
+    with (
+        zmq.Context() as context,
+        bound(context, zmq.XPUB, config.input.endpoint, None, "test") as socket,
+    ):
+        socket.rcvtimeo = PATIENCE_S * 1000
+        socket.xpub_verbose = True
         yield socket, path, config
 
 
@@ -143,7 +164,9 @@ def test_silence_rebuilds_the_socket_and_a_stalled_reader_survives_a_full_queue(
         assert (subscriber._socket.heartbeat_ivl, subscriber._socket.tcp_keepalive) == (0, 1)
         for k in range(500):
             socket.send_multipart([b"frame.S1", b"%d" % k])
-        assert socket.poll(PATIENCE_S * 1000, zmq.POLLOUT) and subscriber._socket.poll(PATIENCE_S * 1000)
+        assert socket.poll(PATIENCE_S * 1000, zmq.POLLOUT) and subscriber._socket.poll(
+            PATIENCE_S * 1000
+        )
         assert [int(subscriber.receive()) for _ in range(30)] == list(range(30))
 
 
@@ -173,7 +196,9 @@ def test_record_ends_on_time_even_if_no_frame_fits(sender, tmp_path):
     log = feed_until_it_ends(process, sender[0], frames)
     assert process.returncode == 0
     assert json.loads(log.splitlines()[-1])["frames"] >= 2
-    assert {error.reason for error in read_recording(tmp_path / "out.msgpack", sender[2])} == {"rate"}
+    assert {error.reason for error in read_recording(tmp_path / "out.msgpack", sender[2])} == {
+        "rate"
+    }
     assert "never replaced" in refusal("record", sender[1], "--out", tmp_path / "out.msgpack")
 
 

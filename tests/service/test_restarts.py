@@ -66,7 +66,9 @@ def test_nothing_is_lost_or_repeated_and_the_search_resumes_within_a_second(tmp_
         assert taken == published == service.recover()
         assert resumed_ns < service.segments()[-1][0] < resumed_ns + 10**9
         assert service.metric("noise_model_events_total", event="restored") == 1
-        assert service.status()["live_s"] == pytest.approx(sum(end - start for start, end in service.segments()) / 1e9)
+        assert service.status()["live_s"] == pytest.approx(
+            sum(end - start for start, end in service.segments()) / 1e9
+        )
 
 
 def test_a_saved_model_that_no_longer_fits_is_not_used(tmp_path):
@@ -76,7 +78,8 @@ def test_a_saved_model_that_no_longer_fits_is_not_used(tmp_path):
 
         def restart_warms_up_again():
             assert service.stop() == 0
-            with closing(Journal(service.state_dir, "S1")) as journal:  # the background goes on across restarts
+            # The background goes on across restarts.
+            with closing(Journal(service.state_dir, "S1")) as journal:
                 background = WarmState(service.config).unpack_background(journal.fact("background"))
             assert background.counts[-1, 0, 100:].sum() == pytest.approx(1, rel=0.01)
             service.start()
@@ -87,11 +90,18 @@ def test_a_saved_model_that_no_longer_fits_is_not_used(tmp_path):
             assert service.segments()[-1][0] >= began_ns + WARMUP_S * 10**9
 
         line = Line(frequency_hz=3200, amplitude=3)
-        service.simulator = Simulator(service.config, 2, start_gps_ns=service.simulator.gps_ns, conditions=[line])
+        service.simulator = Simulator(
+            service.config, 2, start_gps_ns=service.simulator.gps_ns, conditions=[line]
+        )
         restart_warms_up_again()
 
-        narrower = replace(service.config, search=replace(service.config.search, band_hz=(2960.0, 3450.0)))
+        narrower = replace(
+            service.config, search=replace(service.config.search, band_hz=(2960.0, 3450.0))
+        )
         service.path.write_text(config_text(narrower, tmp_path))
         restart_warms_up_again()
-        assert {line["what"] for line in service.logs() if "does not fit" in line["event"]} == {"noise", "background"}
+        assert {line["what"] for line in service.logs() if "does not fit" in line["event"]} == {
+            "noise",
+            "background",
+        }
         assert service.recover() == [candidate]

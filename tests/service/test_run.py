@@ -1,4 +1,6 @@
-"""The installed service on the happy path: what it publishes, serves and logs, and how it starts and stops."""
+"""The installed service on the happy path: what it publishes, serves and logs, and how it starts
+and stops.
+"""
 
 import json
 import math
@@ -19,7 +21,9 @@ from pipeline.physics.quadrupole import angle_between_axes, axis_from_angles
 
 
 def off_axis_deg(candidate, truth):
-    found = axis_from_angles(math.radians(candidate["beta_deg"]), math.radians(candidate["gamma_deg"]))
+    found = axis_from_angles(
+        math.radians(candidate["beta_deg"]), math.radians(candidate["gamma_deg"])
+    )
     return math.degrees(angle_between_axes(found, np.array(truth.axis)))
 
 
@@ -29,10 +33,16 @@ def test_frames_in_candidates_out_and_a_recording_replays_to_the_same(tmp_path, 
     with AntennaService(tmp_path, name) as service:
         assert service.statuses[-1]["state"] == "no_data"
         assert (service.get("/healthz")[0], service.get("/readyz")[0]) == (200, 503)
-        listening = [c.laddr.ip for c in psutil.Process(service.process.pid).net_connections() if c.status == "LISTEN"]
+        listening = [
+            c.laddr.ip
+            for c in psutil.Process(service.process.pid).net_connections()
+            if c.status == "LISTEN"
+        ]
         assert listening == ["127.0.0.1"] * 3
 
-        with subprocess.Popen([COMMAND, "record", service.path, "--out", recording, "--seconds", "12"]) as recorder:
+        with subprocess.Popen(
+            [COMMAND, "record", service.path, "--out", recording, "--seconds", "12"]
+        ) as recorder:
             try:
                 service.wait_for_subscription()
                 truths = [service.inject(at_s, snr=30, ellipticity=0.5) for at_s in (7.5, 8.75, 10)]
@@ -43,7 +53,9 @@ def test_frames_in_candidates_out_and_a_recording_replays_to_the_same(tmp_path, 
                 recorder.kill()
 
         live = service.candidates
-        assert [(c["seq"], c["kind"], c["simulated"]) for c in live] == [(n, "wave", True) for n in (1, 2, 3)]
+        assert [(c["seq"], c["kind"], c["simulated"]) for c in live] == [
+            (n, "wave", True) for n in (1, 2, 3)
+        ]
         for candidate, truth in zip(live, truths, strict=True):
             assert abs(candidate["gps_ns"] - truth.gps_ns) < 2_000_000
             assert candidate["snr"] == pytest.approx(truth.snr, abs=4)
@@ -53,7 +65,11 @@ def test_frames_in_candidates_out_and_a_recording_replays_to_the_same(tmp_path, 
         segments = service.segments()
         assert service.metric("live_seconds_total") + 1e-6 >= status["live_s"] > 4.5
 
-        for histogram in ("candidate_latency_seconds", "candidate_snr", "candidate_computing_seconds"):
+        for histogram in (
+            "candidate_latency_seconds",
+            "candidate_snr",
+            "candidate_computing_seconds",
+        ):
             assert service.metric(f"{histogram}_count") == 3
         assert service.metric("candidate_snr_sum") == pytest.approx(sum(c["snr"] for c in live))
         assert service.metric("stage_seconds_count", stage="publish") == 3
@@ -102,9 +118,13 @@ def test_logs_on_a_terminal_are_for_people(tmp_path):
 
 def test_a_second_service_is_refused_and_the_first_goes_on(tmp_path):
     with AntennaService(tmp_path, command=patched()) as service:
-        same_state, _ = write_config(tmp_path / "other", output={"state_dir": str(service.state_dir)})
+        same_state, _ = write_config(
+            tmp_path / "other", output={"state_dir": str(service.state_dir)}
+        )
         assert "another service is using" in refusal("run", same_state)
-        same_port, _ = write_config(tmp_path / "other", output={"endpoint": service.config.output.endpoint})
+        same_port, _ = write_config(
+            tmp_path / "other", output={"endpoint": service.config.output.endpoint}
+        )
         assert "output.endpoint: cannot listen" in refusal("run", same_port)
         assert service.status()["storage_ok"]
 
@@ -122,17 +142,24 @@ def test_a_dying_thread_ends_the_process_with_an_error(tmp_path, method):
 
 def test_a_hung_worker_fails_the_health_check_and_starves_the_watchdog(tmp_path):
     flag = tmp_path / "held"
-    hasty = "from pipeline.service import service, watchdog; service._STALLED_S, watchdog._EVERY_S = 1, 0.05"
+    hasty = (
+        "from pipeline.service import service, watchdog; service._STALLED_S, watchdog._EVERY_S = 1,"
+        " 0.05"
+    )
     service = AntennaService(tmp_path, command=patched(holding_the_worker(flag) + hasty))
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
         manager.bind("")  # the kernel picks a name
         manager.settimeout(PATIENCE_S)
-        with service.start(env=os.environ | {"NOTIFY_SOCKET": "@" + manager.getsockname()[1:].decode()}):
+        with service.start(
+            env=os.environ | {"NOTIFY_SOCKET": "@" + manager.getsockname()[1:].decode()}
+        ):
             assert [manager.recv(99), manager.recv(99)] == [b"READY=1", b"WATCHDOG=1"]
             service.inject(7.5)
             service.play(8.5)
             service.until(flag.exists)
-            service.until(lambda: "worker" in json.loads(service.get("/healthz")[1])["stalled"], playing=True)
+            service.until(
+                lambda: "worker" in json.loads(service.get("/healthz")[1])["stalled"], playing=True
+            )
             assert (service.get("/healthz")[0], service.get("/readyz")[0]) == (503, 503)
             manager.settimeout(0.3)
             with pytest.raises(TimeoutError):

@@ -25,7 +25,10 @@ from pipeline.transport.keys import create_pair, load_pair, load_public
 
 @pytest.fixture
 def config(tmp_path):
-    tables = {"input": {"endpoint": f"tcp://127.0.0.1:{free_ports(1)[0]}"}, "search": {"warmup_s": 1}}
+    tables = {
+        "input": {"endpoint": f"tcp://127.0.0.1:{free_ports(1)[0]}"},
+        "search": {"warmup_s": 1},
+    }
     (tmp_path / "a.toml").write_text(config_text(preset("tiga", tmp_path, **tables), tmp_path))
     return tmp_path / "a.toml"
 
@@ -42,7 +45,9 @@ def subscriber(config, **options):
 
 @contextmanager
 def simulating(*arguments):
-    with subprocess.Popen([COMMAND, "simulate", *map(str, arguments)], stderr=subprocess.PIPE) as process:
+    with subprocess.Popen(
+        [COMMAND, "simulate", *map(str, arguments)], stderr=subprocess.PIPE
+    ) as process:
         try:
             yield process
         finally:
@@ -61,30 +66,70 @@ def test_init_writes_what_check_accepts_and_keeps_what_is_there(tmp_path):
 
 def test_check_exports_a_response_that_stands_in_for_the_model(config, tmp_path):
     run("check", config, "--export-response", tmp_path / "t.csv")
-    config.write_text(config.read_text().split("[sphere]")[0].replace("[input]", '[input]\nresponse_table = "t.csv"'))
+    config.write_text(
+        config.read_text()
+        .split("[sphere]")[0]
+        .replace("[input]", '[input]\nresponse_table = "t.csv"')
+    )
     assert "measured at 1501 frequencies" in run("check", config).stdout
     (tmp_path / "t.csv").unlink()
     assert "input.response_table" in refusal("check", config)
 
 
 def test_check_reads_the_keys(config):
-    config.write_text(config.read_text() + '[security]\nsecret_key = "a.toml"\nallowed_clients = "."\n')
+    config.write_text(
+        config.read_text() + '[security]\nsecret_key = "a.toml"\nallowed_clients = "."\n'
+    )
     assert "security.secret_key" in refusal("check", config)
 
 
 def test_a_recording_comes_with_its_truth_and_its_blows(config, tmp_path):
-    outputs = ["--out", "r.msgpack", "--truth", "t.jsonl", "--blows", "b.csv", "--built", "built.toml"]
-    injections = ["--every", 0.5, "--cause", "blow", "--cause", "wave", "--snr", 1e4, "--as-built", 1]
-    run("simulate", config, "--seconds", 6, "--start-gps", 1234567890.1, *outputs, *injections, cwd=tmp_path)
+    outputs = [
+        "--out",
+        "r.msgpack",
+        "--truth",
+        "t.jsonl",
+        "--blows",
+        "b.csv",
+        "--built",
+        "built.toml",
+    ]
+    injections = [
+        "--every",
+        0.5,
+        "--cause",
+        "blow",
+        "--cause",
+        "wave",
+        "--snr",
+        1e4,
+        "--as-built",
+        1,
+    ]
+    run(
+        "simulate",
+        config,
+        "--seconds",
+        6,
+        "--start-gps",
+        1234567890.1,
+        *outputs,
+        *injections,
+        cwd=tmp_path,
+    )
     with (tmp_path / "r.msgpack").open("rb") as file:
         frames = list(msgpack.Unpacker(file))
-    samples = np.hstack([np.frombuffer(frame["data"], frame["dtype"]).reshape(6, -1) for frame in frames])
+    samples = np.hstack(
+        [np.frombuffer(frame["data"], frame["dtype"]).reshape(6, -1) for frame in frames]
+    )
     truths = [json.loads(line) for line in (tmp_path / "t.jsonl").read_text().splitlines()]
     assert frames[0]["gps_ns"] == 1234567890_100000000 and samples.shape == (6, 6 * 16384)
     assert [truth["kind"] for truth in truths] == ["impulse", "wave"] * 2
     loud_s = np.argmax(np.abs(samples).max(axis=0) > 6 * samples[:, :16384].std()) / 16384
     assert loud_s == pytest.approx((truths[0]["gps_ns"] - frames[0]["gps_ns"]) / 1e9, abs=0.002)
-    for blow, truth in zip(csv.DictReader((tmp_path / "b.csv").read_text().splitlines()), truths[::2], strict=True):
+    for blow, truth in zip(
+        csv.DictReader((tmp_path / "b.csv").read_text().splitlines()), truths[::2], strict=True
+    ):
         place = unit_vector(*np.radians([float(blow["theta_deg"]), float(blow["phi_deg"])]))
         assert place == pytest.approx(truth["axis"], abs=1e-6)
         assert int(blow["gps_s"].replace(".", "")) == truth["gps_ns"]
@@ -94,7 +139,19 @@ def test_a_recording_comes_with_its_truth_and_its_blows(config, tmp_path):
 def test_the_manuals_scenario_runs(config, tmp_path):
     manual = (Path(__file__).parents[2] / "docs" / "simulator.md").read_text()
     (tmp_path / "s.toml").write_text(re.search(r"```toml\n(.*?)```", manual, re.DOTALL)[1])
-    run("simulate", config, "--scenario", "s.toml", "--out", "r", "--truth", "t", "--seconds", 70, cwd=tmp_path)
+    run(
+        "simulate",
+        config,
+        "--scenario",
+        "s.toml",
+        "--out",
+        "r",
+        "--truth",
+        "t",
+        "--seconds",
+        70,
+        cwd=tmp_path,
+    )
     causes = {json.loads(line)["cause"] for line in (tmp_path / "t").read_text().splitlines()}
     assert causes == {"wave", "blow", "spike", "junk"}
 
@@ -121,7 +178,10 @@ def test_a_scenario_takes_a_waveform_from_a_table(tmp_path):
     (tmp_path / "s.toml").write_text('[[injections]]\ntime_s = 1\nwaveform = "w.csv"')
     (tmp_path / "w.csv").write_text("t;HP;HX\n0;0,5;1\n1;-2;3\n")
     scenario, sources = load_scenario(tmp_path / "s.toml")
-    assert np.array_equal(scenario.injections[0].waveform, [[0.5, -2], [1, 3]]) and sources[1].name == "w.csv"
+    assert (
+        np.array_equal(scenario.injections[0].waveform, [[0.5, -2], [1, 3]])
+        and sources[1].name == "w.csv"
+    )
 
 
 @pytest.mark.parametrize(
@@ -129,7 +189,10 @@ def test_a_scenario_takes_a_waveform_from_a_table(tmp_path):
     [
         (["--out", "r"], "needs --seconds"),
         (["--out", "a.toml", "--seconds", 1], "is also an input"),
-        (["--out", "r", "--seconds", 1, "--scenario", "s.toml"], "s.toml: populations[0]: channel 'SEIS'"),
+        (
+            ["--out", "r", "--seconds", 1, "--scenario", "s.toml"],
+            "s.toml: populations[0]: channel 'SEIS'",
+        ),
         (["--endpoint", "tcp://0.0.0.0:5550"], "--allow-unencrypted-network"),
         (["--speed", "nan"], "--speed"),
     ],
@@ -143,22 +206,36 @@ def test_a_mistaken_call_is_refused_and_leaves_nothing(config, tmp_path, argumen
 def test_a_slow_subscriber_gets_the_same_bytes_as_a_recording(config, tmp_path):
     same = [config, "--seconds", 10, "--frame-samples", 32, "--start-gps", 10**9, "--dtype", "<f8"]
     run("simulate", *same, "--out", tmp_path / "r")
-    with simulating(*same, "--speed", "inf", "--wait") as process, subscriber(config, rcvhwm=1, rcvbuf=4096) as socket:
+    with (
+        simulating(*same, "--speed", "inf", "--wait") as process,
+        subscriber(config, rcvhwm=1, rcvbuf=4096) as socket,
+    ):
         topics, messages = zip(*(socket.recv_multipart() for _ in range(5120)), strict=True)
         assert process.wait(60) == 0
     assert set(topics) == {b"frame.S1"} and b"".join(messages) == (tmp_path / "r").read_bytes()
 
 
 def test_only_an_allowed_key_hears_an_encrypted_stream_and_sigterm_ends_it(config, tmp_path):
-    own, friend, stranger = (create_pair(tmp_path / name) for name in ("daq", "allowed/friend", "stranger"))
+    own, friend, stranger = (
+        create_pair(tmp_path / name) for name in ("daq", "allowed/friend", "stranger")
+    )
 
     def keys(pair):
         public, secret = load_pair(pair[1])
-        return {"curve_serverkey": load_public(own[0]), "curve_publickey": public, "curve_secretkey": secret}
+        return {
+            "curve_serverkey": load_public(own[0]),
+            "curve_publickey": public,
+            "curve_secretkey": secret,
+        }
 
-    with simulating(config, "--hurry", "--secret-key", own[1], "--allowed-clients", tmp_path / "allowed") as process:
+    with simulating(
+        config, "--hurry", "--secret-key", own[1], "--allowed-clients", tmp_path / "allowed"
+    ) as process:
         outcomes = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_SUCCEEDED
-        with subscriber(config, **keys(stranger)) as socket, socket.get_monitor_socket(outcomes) as monitor:
+        with (
+            subscriber(config, **keys(stranger)) as socket,
+            socket.get_monitor_socket(outcomes) as monitor,
+        ):
             assert recv_monitor_message(monitor)["event"] == zmq.EVENT_HANDSHAKE_FAILED_AUTH
             socket.disable_monitor()
         with subscriber(config, **keys(friend)) as socket:

@@ -10,10 +10,19 @@ from pipeline.physics import sky
 from pipeline.physics.antenna import Mechanics
 from pipeline.physics.quadrupole import harmonics, mode_amplitudes, response_matrix
 from pipeline.presets import preset
-from pipeline.simulate import BadChannel, Injection, Noise, NoiseChange, Population, Simulator, as_built
+from pipeline.simulate import (
+    BadChannel,
+    Injection,
+    Noise,
+    NoiseChange,
+    Population,
+    Simulator,
+    as_built,
+)
 
 RATE = 16384
-TIGA, MODES = preset("tiga"), preset("modes")
+TIGA = preset("tiga")
+MODES = preset("modes")
 SIX_MODES = preset("modes", input={"channels": list("123450")})
 
 
@@ -26,19 +35,40 @@ def alone(config, injection, samples=RATE, **options):
 
 @pytest.mark.parametrize("name", ["tiga", "schenberg"])
 def test_a_wave_moves_the_antenna_as_an_ode_solver_says(name):
-    config, tau, omega, peak_s = as_built(preset(name), 1), 1e-3, 2 * np.pi * 3150, 0.2451
-    wave = Injection(peak_s, shape="sine_gaussian", frequency_hz=3150, duration_s=tau, axis=(0, 0, 1), strain=1e-15)
+    config = as_built(preset(name), 1)
+    tau = 1e-3
+    omega = 2 * np.pi * 3150
+    peak_s = 0.2451
+    wave = Injection(
+        peak_s,
+        shape="sine_gaussian",
+        frequency_hz=3150,
+        duration_s=tau,
+        axis=(0, 0, 1),
+        strain=1e-15,
+    )
     ours, _ = alone(config, wave, 4400)
-    model, times = Mechanics(config.sphere, config.transducers), np.arange(4400) / config.input.sample_rate_hz - peak_s
-    inverse, size = np.linalg.inv(model.mass), model.size
-    free = np.block([[np.zeros((size, size)), np.eye(size)], [-inverse @ model.stiffness, -inverse @ model.damping]])
+    model = Mechanics(config.sphere, config.transducers)
+    times = np.arange(4400) / config.input.sample_rate_hz - peak_s
+    inverse = np.linalg.inv(model.mass)
+    size = model.size
+    free = np.block(
+        [
+            [np.zeros((size, size)), np.eye(size)],
+            [-inverse @ model.stiffness, -inverse @ model.damping],
+        ]
+    )
     push = np.append(
-        np.zeros(size), inverse[:, 0] * config.sphere.mass_kg * config.sphere.chi * config.sphere.radius_m / 2
+        np.zeros(size),
+        inverse[:, 0] * config.sphere.mass_kg * config.sphere.chi * config.sphere.radius_m / 2,
     )
 
     def slope(t, state):
         rate = 1j * omega - 2 * t / tau**2
-        return free @ state + push * ((rate**2 - 2 / tau**2) * np.exp(1j * omega * t - (t / tau) ** 2)).real
+        return (
+            free @ state
+            + push * ((rate**2 - 2 / tau**2) * np.exp(1j * omega * t - (t / tau) ** 2)).real
+        )
 
     during = (times > -5 * tau) & (times < 0.02)
     solved = integrate.solve_ivp(
@@ -51,13 +81,28 @@ def test_a_wave_moves_the_antenna_as_an_ode_solver_says(name):
 def test_a_loud_blow_leaves_the_antenna_ringing_with_its_momentum():
     config = as_built(TIGA, 2)
     ours, truth = alone(config, Injection(0.10003, 1e5, "blow"), 3 * RATE)
-    model, times = Mechanics(config.sphere, config.transducers), np.arange(2 * RATE, 3 * RATE, 97)
-    inverse, size = np.linalg.inv(model.mass), model.size
-    free = np.block([[np.zeros((size, size)), np.eye(size)], [-inverse @ model.stiffness, -inverse @ model.damping]])
-    velocity = inverse[:, :5] @ harmonics(np.array(truth.axis)) * config.sphere.alpha * truth.impulse_newton_s
+    model = Mechanics(config.sphere, config.transducers)
+    times = np.arange(2 * RATE, 3 * RATE, 97)
+    inverse = np.linalg.inv(model.mass)
+    size = model.size
+    free = np.block(
+        [
+            [np.zeros((size, size)), np.eye(size)],
+            [-inverse @ model.stiffness, -inverse @ model.damping],
+        ]
+    )
+    velocity = (
+        inverse[:, :5]
+        @ harmonics(np.array(truth.axis))
+        * config.sphere.alpha
+        * truth.impulse_newton_s
+    )
     poles, vectors = np.linalg.eig(free)
     start = np.linalg.solve(vectors, np.append(np.zeros(size), velocity))
-    theirs = model.readout @ (vectors[:size] * start @ np.exp(np.outer(poles, times / RATE - 0.10003))).real
+    theirs = (
+        model.readout
+        @ (vectors[:size] * start @ np.exp(np.outer(poles, times / RATE - 0.10003))).real
+    )
     np.testing.assert_allclose(ours[:, times], theirs, atol=1e-6 * np.abs(theirs).max())
     assert np.abs(ours[:, :1500]).max() < 1e-9 * np.abs(theirs).max()
 
@@ -66,7 +111,9 @@ def test_a_loud_blow_leaves_the_antenna_ringing_with_its_momentum():
     "injection",
     [
         Injection(1.0, 30),
-        Injection(1.0, 30, shape="sine_gaussian", frequency_hz=3300, duration_s=0.02, ellipticity=1),
+        Injection(
+            1.0, 30, shape="sine_gaussian", frequency_hz=3300, duration_s=0.02, ellipticity=1
+        ),
         Injection(1.0, 30, shape="ringdown", frequency_hz=3100, duration_s=0.005, phase_deg=40),
         *(Injection(1.0, 30, cause) for cause in ("blow", "kick", "spike", "junk")),
     ],
@@ -87,16 +134,22 @@ def test_a_plain_matched_filter_finds_the_stated_snr(injection):
     ]
     config = as_built(preset("tiga", sphere={"q": 1000}, transducers=tables), 3)
     noise = Noise(0.01, (2e-19, 3e-19, 2e-18, 4e-19, 1e-18, 3e-19))
-    conditions = [NoiseChange(factor=2), NoiseChange(factor=3, channel="T1"), BadChannel(fault="zeros", channel="T6")]
+    conditions = [
+        NoiseChange(factor=2),
+        NoiseChange(factor=3, channel="T1"),
+        BadChannel(fault="zeros", channel="T6"),
+    ]
     samples, truth = alone(config, injection, 3 * RATE, noise=noise, conditions=conditions)
-    model, band = Mechanics(config.sphere, config.transducers), slice(3 * 2950, 3 * 3450)
+    model = Mechanics(config.sphere, config.transducers)
+    band = slice(3 * 2950, 3 * 3450)
     omega = 2 * np.pi * np.fft.rfftfreq(3 * RATE, 1 / RATE)[band, None, None]
     compliance = np.linalg.inv(model.stiffness - omega**2 * model.mass + 1j * omega * model.damping)
     readout = np.multiply(noise.readout_m_per_rthz, [3, 1, 1, 1, 1, 1]) / [
         t.metres_per_count for t in config.transducers
     ]
     density = 4 * (
-        np.diag(readout**2) - 4 * 1.380649e-23 * 0.01 / omega * model.readout @ compliance.imag @ model.readout.T
+        np.diag(readout**2)
+        - 4 * 1.380649e-23 * 0.01 / omega * model.readout @ compliance.imag @ model.readout.T
     )
     spectrum = np.fft.rfft(samples)[:5, band].T[:, :, None] / RATE
     snr = np.sqrt(4 / 3 * np.vdot(spectrum, np.linalg.solve(density[:, :5, :5], spectrum)).real)
@@ -104,22 +157,34 @@ def test_a_plain_matched_filter_finds_the_stated_snr(injection):
     assert snr == pytest.approx(30, rel=2e-3)
 
 
-@pytest.mark.parametrize(("rate", "band"), [(5000, [1900, 2400]), (1000.5, [20, 120]), (100_000, [9000, 15000])])
+@pytest.mark.parametrize(
+    ("rate", "band"), [(5000, [1900, 2400]), (1000.5, [20, 120]), (100_000, [9000, 15000])]
+)
 def test_any_rate_and_band_gives_the_stated_snr(rate, band):
     config = preset("modes", input={"sample_rate_hz": rate}, search={"band_hz": band})
     samples, _ = alone(config, Injection(0.7, 25), round(2 * rate))
     frequency_hz = np.fft.rfftfreq(samples.shape[1], 1 / rate)
     spectrum = np.fft.rfft(samples)[:, (frequency_hz >= band[0]) & (frequency_hz < band[1])] / rate
-    assert np.sqrt(4 * frequency_hz[1]) * np.linalg.norm(spectrum) / 2e-21 == pytest.approx(25, rel=5e-3)
+    assert np.sqrt(4 * frequency_hz[1]) * np.linalg.norm(spectrum) / 2e-21 == pytest.approx(
+        25, rel=5e-3
+    )
 
 
 def test_a_wave_has_the_stated_time_shape_and_polarization():
     wave = Injection(
-        0.50002, 100, shape="sine_gaussian", duration_s=0.003, polarization_deg=20, ellipticity=0.5, scalar_fraction=0.2
+        0.50002,
+        100,
+        shape="sine_gaussian",
+        duration_s=0.003,
+        polarization_deg=20,
+        ellipticity=0.5,
+        scalar_fraction=0.2,
     )
     samples, truth = alone(SIX_MODES, wave)
-    axis, plus = np.array(truth.axis), np.array(truth.plus_axis)
-    cross, t = np.cross(axis, plus), np.arange(RATE) / RATE - 0.50002
+    axis = np.array(truth.axis)
+    plus = np.array(truth.plus_axis)
+    cross = np.cross(axis, plus)
+    t = np.arange(RATE) / RATE - 0.50002
     carrier = np.exp(-((t / 0.003) ** 2) + 2j * np.pi * 3200 * t)[:, None, None]
     tensor = carrier.real * (np.outer(plus, plus) - np.outer(cross, cross)) + 0.5 * carrier.imag * (
         np.outer(plus, cross) + np.outer(cross, plus)
@@ -135,18 +200,24 @@ def test_a_wave_has_the_stated_time_shape_and_polarization():
 def test_a_users_waveform_arrives_as_it_was_given():
     t = np.arange(-300, 500) / RATE
     chirp = 7 * np.exp(-((t / 0.004) ** 2) + 2j * np.pi * (3200 + 9000 * t) * t)
-    samples, truth = alone(MODES, Injection(0.5, 40, axis=(0, 0, 1), waveform=[chirp.real, chirp.imag]))
+    samples, truth = alone(
+        MODES, Injection(0.5, 40, axis=(0, 0, 1), waveform=[chirp.real, chirp.imag])
+    )
     expected = np.array([chirp.real, chirp.imag]) * truth.strain / 7
-    np.testing.assert_allclose(samples[:2, 8192 - 300 : 8192 + 500], expected, atol=1e-6 * truth.strain)
+    np.testing.assert_allclose(
+        samples[:2, 8192 - 300 : 8192 + 500], expected, atol=1e-6 * truth.strain
+    )
     assert np.sqrt(2 / RATE) * np.linalg.norm(samples) / 2e-21 == pytest.approx(40, rel=1e-3)
 
 
 def test_with_equal_noise_the_direction_bounds_are_the_papers():
     simulator = Simulator(MODES)
-    for wave in Population(start_s=1, end_s=30, snr=10, shapes=("burst", "sine_gaussian", "ringdown")).injections(
-        (2950, 3450)
-    ):
-        assert np.radians(simulator.inject(wave).direction_bound_deg) == pytest.approx(np.sqrt(2) / 10, rel=1e-3)
+    for wave in Population(
+        start_s=1, end_s=30, snr=10, shapes=("burst", "sine_gaussian", "ringdown")
+    ).injections((2950, 3450)):
+        assert np.radians(simulator.inject(wave).direction_bound_deg) == pytest.approx(
+            np.sqrt(2) / 10, rel=1e-3
+        )
     blow = simulator.inject(Injection(1, 10, "blow", axis=(0, 0, 1)))
     assert np.radians(blow.direction_bound_deg) == pytest.approx(np.sqrt(2 / 3) / 10, rel=1e-3)
 
@@ -155,25 +226,45 @@ def test_with_unequal_noise_a_least_squares_fit_scatters_as_the_bound_says():
     from scipy.optimize import least_squares
     from scipy.spatial.transform import Rotation
 
-    levels, rng = np.array([1, 6, 2, 9, 1.5]), np.random.default_rng(1)
-    truth = Simulator(MODES, 4, Noise(strain_per_rthz=tuple(levels * 1e-21))).inject(Injection(1, 200))
+    levels = np.array([1, 6, 2, 9, 1.5])
+    rng = np.random.default_rng(1)
+    truth = Simulator(MODES, 4, Noise(strain_per_rthz=tuple(levels * 1e-21))).inject(
+        Injection(1, 200)
+    )
     frame = np.column_stack([truth.plus_axis, np.cross(truth.axis, truth.plus_axis), truth.axis])
 
     def model(turn_and_size):
         turned = frame @ Rotation.from_rotvec(turn_and_size[:3]).as_matrix()
-        return turn_and_size[3] * mode_amplitudes(turned @ np.diag([1.0, -1, 0]) @ turned.T) / levels
+        return (
+            turn_and_size[3] * mode_amplitudes(turned @ np.diag([1.0, -1, 0]) @ turned.T) / levels
+        )
 
     size = 200 / np.linalg.norm(model([0, 0, 0, 1]))
     data = model([0, 0, 0, size]) + rng.standard_normal((150, 5))
-    turns = np.array([least_squares(lambda p, g=g: model(p) - g, [0, 0, 0, size], method="lm").x[:2] for g in data])
-    assert np.degrees(np.sqrt(2 * np.mean(turns**2))) == pytest.approx(truth.direction_bound_deg, rel=0.15)
+    turns = np.array(
+        [
+            least_squares(lambda p, g=g: model(p) - g, [0, 0, 0, size], method="lm").x[:2]
+            for g in data
+        ]
+    )
+    assert np.degrees(np.sqrt(2 * np.mean(turns**2))) == pytest.approx(
+        truth.direction_bound_deg, rel=0.15
+    )
 
 
 def test_two_sites_hear_one_wave_from_the_sky():
     wave = Injection(
-        0.5, shape="sine_gaussian", ra_deg=100, dec_deg=40, polarization_deg=25, ellipticity=0.3, strain=1e-17
+        0.5,
+        shape="sine_gaussian",
+        ra_deg=100,
+        dec_deg=40,
+        polarization_deg=25,
+        ellipticity=0.3,
+        strain=1e-17,
     )
-    tensors, truths, places = [], [], []
+    tensors = []
+    truths = []
+    places = []
     for site in ({}, {"latitude_deg": 52.17, "longitude_deg": 4.46, "x_azimuth_deg": 203}):
         config = preset("modes", antenna=site)
         samples, truth = alone(config, wave)
@@ -195,15 +286,23 @@ def test_sites_that_share_a_sky_seed_draw_the_same_sources():
     truths = {"tiga": [], "minigrail": []}
     for seed, (name, told) in enumerate(truths.items()):
         simulator = Simulator(preset(name), seed)
-        simulator.schedule(Population(start_s=0.5, end_s=1, every_s=0.1, poisson=True, sky_seed=5), told.append)
+        simulator.schedule(
+            Population(start_s=0.5, end_s=1, every_s=0.1, poisson=True, sky_seed=5), told.append
+        )
         simulator.read(1)
-    first, second = ([(t.geocentre_gps_ns, round(t.ra_deg, 2)) for t in told] for told in truths.values())
+    first, second = (
+        [(t.geocentre_gps_ns, round(t.ra_deg, 2)) for t in told] for told in truths.values()
+    )
     assert first and first == second
 
 
 def test_a_glitchy_stretch_has_its_rate_and_its_ends():
-    glitches = Population(start_s=10, end_s=110, every_s=0.1, poisson=True, causes=("spike", "junk"), snr=(6, 600))
-    times, snrs = np.array([(glitch.time_s, glitch.snr) for glitch in glitches.injections((2950, 3450))]).T
+    glitches = Population(
+        start_s=10, end_s=110, every_s=0.1, poisson=True, causes=("spike", "junk"), snr=(6, 600)
+    )
+    times, snrs = np.array(
+        [(glitch.time_s, glitch.snr) for glitch in glitches.injections((2950, 3450))]
+    ).T
     assert times.min() > 10 and times.max() < 110 and abs(len(times) - 1000) < 100
     assert np.diff(times).std() == pytest.approx(0.1, rel=0.15)
     assert np.median(snrs) == pytest.approx(60, rel=0.25)

@@ -26,7 +26,8 @@ from pipeline.simulate.motion import Motion
 
 KT = 1.380649e-23 * 4.2
 RATE = 16384
-TIGA, MODES = preset("tiga"), preset("modes")
+TIGA = preset("tiga")
+MODES = preset("modes")
 
 
 def damped(config, q):
@@ -49,7 +50,8 @@ def test_each_spring_holds_half_kt(name, rate):
 
 
 def test_the_stream_starts_in_thermal_equilibrium():
-    model, rng = Mechanics(TIGA.sphere, TIGA.transducers), np.random.default_rng(1)
+    model = Mechanics(TIGA.sphere, TIGA.transducers)
+    rng = np.random.default_rng(1)
     motion = Motion(model, RATE, 4.2)
     states = np.array([motion.equilibrium(rng) for _ in range(2000)])
     energy = linalg.cholesky(linalg.block_diag(model.stiffness, model.mass))
@@ -60,13 +62,17 @@ def test_the_stream_starts_in_thermal_equilibrium():
 
 @pytest.mark.parametrize("name", ["tiga", "schenberg"])
 def test_the_spectrum_follows_the_fluctuation_dissipation_theorem(name):
-    config, levels = damped(as_built(preset(name), 2), 300), np.array([2, 3, 25, 4, 12, 3]) * 1e-19
-    rate, model = config.input.sample_rate_hz, Mechanics(config.sphere, config.transducers)
+    config = damped(as_built(preset(name), 2), 300)
+    levels = np.array([2, 3, 25, 4, 12, 3]) * 1e-19
+    rate = config.input.sample_rate_hz
+    model = Mechanics(config.sphere, config.transducers)
     samples = Simulator(config, 2, Noise(readout_m_per_rthz=tuple(levels))).read(32 * 8192)
     frequency_hz = np.fft.rfftfreq(8192, 1 / rate)
     band = (frequency_hz > 2500) & (frequency_hz < 4000)
     window = signal.get_window("blackmanharris", 8192)
-    spectra = np.fft.rfft(samples.reshape(6, 32, -1) * window)[:, :, band] * np.sqrt(2 / rate / (window @ window))
+    spectra = np.fft.rfft(samples.reshape(6, 32, -1) * window)[:, :, band] * np.sqrt(
+        2 / rate / (window @ window)
+    )
     omega = 2 * np.pi * frequency_hz[band, None, None]
     compliance = np.linalg.inv(model.stiffness - omega**2 * model.mass + 1j * omega * model.damping)
     density = -4 * KT / omega * model.readout @ compliance.imag @ model.readout.T
@@ -78,13 +84,20 @@ def test_the_spectrum_follows_the_fluctuation_dissipation_theorem(name):
 
 
 def test_mode_channels_have_the_stated_levels_and_correlation():
-    config, levels = preset("modes", input={"channels": list("123450")}), np.arange(1, 7) * 1e-21
-    samples = Simulator(config, 1, Noise(strain_per_rthz=tuple(levels), correlation=0.4)).read(4 * RATE)
-    np.testing.assert_allclose(np.sqrt(signal.welch(samples, RATE)[1][:, 2:-2].mean(axis=1)), levels, rtol=0.02)
+    config = preset("modes", input={"channels": list("123450")})
+    levels = np.arange(1, 7) * 1e-21
+    samples = Simulator(config, 1, Noise(strain_per_rthz=tuple(levels), correlation=0.4)).read(
+        4 * RATE
+    )
+    np.testing.assert_allclose(
+        np.sqrt(signal.welch(samples, RATE)[1][:, 2:-2].mean(axis=1)), levels, rtol=0.02
+    )
     np.testing.assert_allclose(np.corrcoef(samples), 0.4 + 0.6 * np.eye(6), atol=0.02)
 
 
-@pytest.mark.parametrize("noise", [Noise(correlation=1.0), Noise(correlation=((1.0,),)), Noise(strain_per_rthz=(1, 2))])
+@pytest.mark.parametrize(
+    "noise", [Noise(correlation=1.0), Noise(correlation=((1.0,),)), Noise(strain_per_rthz=(1, 2))]
+)
 def test_impossible_noise_is_refused(noise):
     with pytest.raises(InputError, match=r"noise\."):
         Simulator(MODES, noise=noise)
@@ -92,9 +105,14 @@ def test_impossible_noise_is_refused(noise):
 
 def test_samples_depend_on_the_seed_and_not_on_how_they_are_read():
     def stream(seed, cuts, late=False):
-        conditions = [NoiseChange(start_s=0.3, factor=2, ramp_s=0.2), Detuning(start_s=0.4, shift_hz=3)]
+        conditions = [
+            NoiseChange(start_s=0.3, factor=2, ramp_s=0.2),
+            Detuning(start_s=0.4, shift_hz=3),
+        ]
         simulator = Simulator(TIGA, seed, conditions=conditions)
-        simulator.schedule(Population(start_s=0.5, every_s=0.05, poisson=True, causes=("junk", "wave", "kick")))
+        simulator.schedule(
+            Population(start_s=0.5, every_s=0.05, poisson=True, causes=("junk", "wave", "kick"))
+        )
         parts = [simulator.read(10)] if late else []
         simulator.inject(Injection(0.1, 50))
         return np.hstack(parts + [simulator.read(cut) for cut in cuts])
@@ -106,7 +124,8 @@ def test_samples_depend_on_the_seed_and_not_on_how_they_are_read():
 
 
 def test_memory_is_flat():
-    simulator, held = Simulator(MODES), []
+    simulator = Simulator(MODES)
+    held = []
     simulator.schedule(Population(every_s=0.25))
     tracemalloc.start()
     for _ in range(2):
@@ -125,7 +144,9 @@ def test_noise_steps_drifts_and_wanders():
     ]
     gain = Simulator(MODES, conditions=conditions).read(9 * RATE) / Simulator(MODES).read(9 * RATE)
     at = (np.array([0.5, 1.5, 3, 4.5, 6, 8]) * RATE).astype(int)
-    np.testing.assert_allclose(gain[:3, at], [[1, 3, 1, 1, 1, 1], [1, 3, 2, 4, 4, 4], [1, 3, 1, 1, 2, 0.5]])
+    np.testing.assert_allclose(
+        gain[:3, at], [[1, 3, 1, 1, 1, 1], [1, 3, 2, 4, 4, 4], [1, 3, 1, 1, 2, 0.5]]
+    )
 
 
 def test_an_overall_step_heats_the_antenna_too():
@@ -137,7 +158,9 @@ def test_an_overall_step_heats_the_antenna_too():
 def test_a_line_is_at_its_frequency_in_its_channel():
     line = Line(frequency_hz=3111, amplitude=2, channel="G4")
     noise = Simulator(MODES).read(RATE)
-    spectrum = np.abs(np.fft.rfft(Simulator(MODES, conditions=[line]).read(RATE) - noise)) * 2 / RATE
+    spectrum = (
+        np.abs(np.fft.rfft(Simulator(MODES, conditions=[line]).read(RATE) - noise)) * 2 / RATE
+    )
     assert np.argwhere(spectrum > 1e-6 * spectrum.max()).tolist() == [[3, 3111]]
     assert spectrum.max() / noise[3].std() == pytest.approx(2, rel=0.02)
 
@@ -145,7 +168,10 @@ def test_a_line_is_at_its_frequency_in_its_channel():
 def test_resonances_move_without_a_jolt():
     moved = Simulator(TIGA, conditions=[Detuning(start_s=2.1, shift_hz=4)]).read(5 * RATE)
     null = moved.sum(axis=0)  # the transducers' common mode, at their own frequency
-    assert [np.abs(np.fft.rfft(null[at * RATE : (at + 1) * RATE])).argmax() for at in (0, 3)] == [3206, 3210]
+    assert [np.abs(np.fft.rfft(null[at * RATE : (at + 1) * RATE])).argmax() for at in (0, 3)] == [
+        3206,
+        3210,
+    ]
     change = np.abs(moved - Simulator(TIGA).read(5 * RATE))
     assert change[:, : int(2.1 * RATE)].max() < 1e-3
     assert change[:, : int(2.102 * RATE)].max() < 0.1 * np.abs(moved).max()
@@ -159,12 +185,16 @@ def test_resonances_move_without_a_jolt():
         ("stuck", lambda bad, good: np.ptp(bad[2]) == 0 and bad[2, 0] != 0),
         ("clipped", lambda bad, good: np.array_equal(bad[2], np.clip(good[2], -100, 100))),
         ("copy", lambda bad, good: np.array_equal(bad[2], good[1])),
-        ("deaf", lambda bad, good: bad[2].std() == pytest.approx(0.3 * np.sqrt(RATE / 2), rel=0.05)),
+        (
+            "deaf",
+            lambda bad, good: bad[2].std() == pytest.approx(0.3 * np.sqrt(RATE / 2), rel=0.05),
+        ),
     ],
 )
 def test_a_channel_goes_bad_for_its_stretch_only(fault, holds):
     condition = BadChannel(start_s=0.125, end_s=0.375, fault=fault, channel="T3", level=100)
-    bad, good = Simulator(TIGA, conditions=[condition]).read(8192), Simulator(TIGA).read(8192)
+    bad = Simulator(TIGA, conditions=[condition]).read(8192)
+    good = Simulator(TIGA).read(8192)
     assert holds(bad[:, 2048:6144], good[:, 2048:6144])
     bad[2, 2048:6144] = good[2, 2048:6144]
     np.testing.assert_array_equal(bad, good)

@@ -12,19 +12,29 @@ CONFIG = preset("tiga", input={"sample_rate_hz": 8000})
 
 def sent(**fault):
     """One second in ten frames, with a fault in the fourth and fifth."""
-    simulator = Simulator(CONFIG, start_gps_ns=5 * 10**9, conditions=[StreamFault(start_s=0.3, end_s=0.5, **fault)])
+    simulator = Simulator(
+        CONFIG, start_gps_ns=5 * 10**9, conditions=[StreamFault(start_s=0.3, end_s=0.5, **fault)]
+    )
     return list(simulator.frames(1, 800))
 
 
 def test_frames_hold_the_stream_and_keep_exact_time_across_calls():
-    config, start = preset("tiga"), 1_400_000_000 * 10**9 + 1
+    config = preset("tiga")
+    start = 1_400_000_000 * 10**9 + 1
     simulator = Simulator(config, start_gps_ns=start)
-    frames = [msgpack.unpackb(message) for _ in range(2) for message in simulator.frames(0.25, 333, ">f8")]
+    frames = [
+        msgpack.unpackb(message) for _ in range(2) for message in simulator.frames(0.25, 333, ">f8")
+    ]
     rows = [np.frombuffer(frame["data"], frame["dtype"]).reshape(6, -1) for frame in frames]
     np.testing.assert_array_equal(np.hstack(rows), Simulator(config).read(8192))
     before = np.cumsum([0] + [part.shape[1] for part in rows[:-1]])
-    assert np.abs(np.array([frame["gps_ns"] - start for frame in frames]) - before * 1e9 / 16384).max() <= 0.5
-    assert [frame["seq"] for frame in frames] == list(range(26)) and all(frame["simulated"] for frame in frames)
+    assert (
+        np.abs(np.array([frame["gps_ns"] - start for frame in frames]) - before * 1e9 / 16384).max()
+        <= 0.5
+    )
+    assert [frame["seq"] for frame in frames] == list(range(26)) and all(
+        frame["simulated"] for frame in frames
+    )
 
 
 def test_whole_numbers_saturate_as_a_converter_does():

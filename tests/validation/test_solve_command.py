@@ -14,7 +14,12 @@ TURN = rotation_matrix(0, BETA, GAMMA)
 def table(tmp_path):
     def write(rows, columns="g1,g2,g3,g4,g5,g0", name="modes.csv"):
         rows = np.atleast_2d(rows)
-        np.savetxt(tmp_path / name, rows, delimiter=",", header=",".join(columns.split(",")[: rows.shape[1]]))
+        np.savetxt(
+            tmp_path / name,
+            rows,
+            delimiter=",",
+            header=",".join(columns.split(",")[: rows.shape[1]]),
+        )
         return tmp_path / name
 
     return write
@@ -29,11 +34,16 @@ def numbers(row, *columns):
 
 
 def test_a_spreadsheets_table_is_solved_and_its_text_stays_text(tmp_path):
-    g = ";".join(f"{value:.15e}".replace(".", ",") for value in spherical_amplitudes(3e-22, -4e-22, BETA, GAMMA))
+    g = ";".join(
+        f"{value:.15e}".replace(".", ",")
+        for value in spherical_amplitudes(3e-22, -4e-22, BETA, GAMMA)
+    )
     (tmp_path / "in.csv").write_text(f"Run 7\n\nName;G1;G2;G3;G4;G5\n=1+1;{g}\n", encoding="utf-16")
     run("solve", tmp_path / "in.csv", "--keep", "name", "--out", tmp_path / "out.csv")
     (row,) = csv.DictReader((tmp_path / "out.csv").read_text().splitlines())
-    np.testing.assert_allclose(numbers(row, "beta_deg", "gamma_deg", "h_plus", "h_cross"), [40, -110, 3e-22, -4e-22])
+    np.testing.assert_allclose(
+        numbers(row, "beta_deg", "gamma_deg", "h_plus", "h_cross"), [40, -110, 3e-22, -4e-22]
+    )
     assert row["name"] == "'=1+1"
 
 
@@ -42,15 +52,22 @@ def test_complex_amplitudes_with_a_covariance(table):
     path = table([*g.real, *g.imag], "g1,g2,g3,g4,g5,g1_im,g2_im,g3_im,g4_im,g5_im")
     (row,) = solved(path, "--covariance", table(2 * np.eye(5), name="noise.csv"))
     expected = [40, 100, 0.75, np.degrees(2.146 / 100)]
-    np.testing.assert_allclose(numbers(row, "beta_deg", "snr", "ellipticity", "error90_deg"), expected, rtol=0.01)
+    np.testing.assert_allclose(
+        numbers(row, "beta_deg", "snr", "ellipticity", "error90_deg"), expected, rtol=0.01
+    )
 
 
 def test_rows_as_one_burst(table):
     phase = np.arange(16) * np.pi / 4
     (row,) = solved(
-        table(spherical_amplitudes(np.cos(phase), -np.sin(phase) / 2, BETA, GAMMA)), "--burst", "--sigma", 0.1
+        table(spherical_amplitudes(np.cos(phase), -np.sin(phase) / 2, BETA, GAMMA)),
+        "--burst",
+        "--sigma",
+        0.1,
     )
-    np.testing.assert_allclose(numbers(row, "beta_deg", "gamma_deg", "ellipticity"), [40, -110, -0.5], rtol=1e-4)
+    np.testing.assert_allclose(
+        numbers(row, "beta_deg", "gamma_deg", "ellipticity"), [40, -110, -0.5], rtol=1e-4
+    )
 
 
 def test_other_theories_never_get_a_false_direction(table):
@@ -61,14 +78,31 @@ def test_other_theories_never_get_a_false_direction(table):
     ]
     path = table([wave.mode_amplitudes(TURN) for wave in waves])
     rows = solved(path, "--source", "scalar_tensor", "--sigma", 0.001)
-    assert [(row["class"], row["locus"]) for row in rows] == [("N3", "axis"), ("N3", "plane"), ("III5", "undetermined")]
+    assert [(row["class"], row["locus"]) for row in rows] == [
+        ("N3", "axis"),
+        ("N3", "plane"),
+        ("III5", "undetermined"),
+    ]
     np.testing.assert_allclose(numbers(rows[0], "beta_deg", "scalar"), [40, -0.4], rtol=1e-4)
-    np.testing.assert_allclose(numbers(rows[1], "normal_x", "normal_y", "normal_z"), TURN[:, 0], atol=1e-6)
-    assert rows[1]["beta_deg"] == rows[2]["beta_deg"] == solved(path, "--source", "scalar_tensor")[1]["beta_deg"] == ""
-    rows = [row for row in solved(path, "--polarization", "psi3=0.3j,psi4=1,phi22=0.4") if row["row"] == "3"]
+    np.testing.assert_allclose(
+        numbers(rows[1], "normal_x", "normal_y", "normal_z"), TURN[:, 0], atol=1e-6
+    )
+    assert (
+        rows[1]["beta_deg"]
+        == rows[2]["beta_deg"]
+        == solved(path, "--source", "scalar_tensor")[1]["beta_deg"]
+        == ""
+    )
+    rows = [
+        row
+        for row in solved(path, "--polarization", "psi3=0.3j,psi4=1,phi22=0.4")
+        if row["row"] == "3"
+    ]
     assert any(np.allclose(numbers(row, "beta_deg", "gamma_deg"), [40, -110]) for row in rows)
     row = solved(path, "--direction", 40, -110)[2]
-    np.testing.assert_allclose(numbers(row, "psi2", "psi3_im", "psi4", "phi22"), [0, 0.3, 1, 0.4], atol=1e-12)
+    np.testing.assert_allclose(
+        numbers(row, "psi2", "psi3_im", "psi4", "phi22"), [0, 0.3, 1, 0.4], atol=1e-12
+    )
 
 
 def test_mistakes_are_named_and_write_nothing(table, tmp_path):

@@ -18,13 +18,14 @@ def test_the_papers_experiments_hold_and_are_drawn(tmp_path):
 
 def test_a_wrong_result_would_be_noticed():
     rng = np.random.default_rng(1)
-    minimum, variance, direction = (
-        compare_minima(rng, 50),
-        polarization_variance(rng, 200, 10),
-        direction_error(rng, 200),
-    )
+    minimum = compare_minima(rng, 50)
+    variance = polarization_variance(rng, 200, 10)
+    direction = direction_error(rng, 200)
     findings = judge(
-        replace(minimum, excess=minimum.excess + 1e-9), variance, replace(direction, wave=direction.wave * 1.2), 200
+        replace(minimum, excess=minimum.excess + 1e-9),
+        variance,
+        replace(direction, wave=direction.wave * 1.2),
+        200,
     )
     assert [finding.what[:6] for finding in findings if not finding.holds] == ["Trials", "Wave's"]
 

@@ -1,7 +1,8 @@
-"""From real samples to the search band alone: a complex band-pass filter, read out at about twice the band's width.
+"""From real samples to the search band alone: a complex band-pass filter, read out at about twice
+the band's width.
 
-Nothing is mixed down. A frequency f appears in the baseband as exp(2 pi i f n / rate_hz), and since the band is
-narrower than that rate, it cannot be taken for another.
+Nothing is mixed down. A frequency f appears in the baseband as exp(2 pi i f n / rate_hz), and since
+the band is narrower than that rate, it cannot be taken for another.
 """
 
 import math
@@ -17,11 +18,15 @@ _BLOCK = 8
 
 
 class Baseband:
-    """Also fixes the *step*: the unit, about 16 ms, in which everything downstream advances and is scheduled."""
+    """Also fixes the *step*: the unit, about 16 ms, in which everything downstream advances and is
+    scheduled.
+    """
 
     def __init__(self, sample_rate_hz: float, band_hz: tuple[float, float]) -> None:
-        self.sample_rate_hz, self.band_hz = sample_rate_hz, band_hz
-        self.width_hz, self.centre_hz = band_hz[1] - band_hz[0], (band_hz[0] + band_hz[1]) / 2
+        self.sample_rate_hz = sample_rate_hz
+        self.band_hz = band_hz
+        self.width_hz = band_hz[1] - band_hz[0]
+        self.centre_hz = (band_hz[0] + band_hz[1]) / 2
         self.decimation = max(1, int(sample_rate_hz / (2 * self.width_hz)))
         self.rate_hz = sample_rate_hz / self.decimation
         self.step = max(4, 1 << max(0, round(math.log2(self.rate_hz / _STEPS_PER_SECOND))))
@@ -51,16 +56,24 @@ class Baseband:
         return np.asarray(taps / taps.sum())
 
     def __call__(self, raw: Array, single: bool = False) -> Array:
-        """(context + steps * raw_step, channels) real to (steps * step, channels) complex, in either precision."""
+        """(context + steps * raw_step, channels) real to (steps * step, channels) complex, in
+        either precision.
+        """
         matrix = self._matrices[single]
-        hop, (along, across) = self.block * self.decimation, raw.strides
+        hop = self.block * self.decimation
+        (along, across) = raw.strides
         shape = (raw.shape[1], (len(raw) - self.context) // hop, len(matrix))
-        windows = np.ascontiguousarray(as_strided(raw, shape, (across, hop * along, along)), matrix.dtype)
+        windows = np.ascontiguousarray(
+            as_strided(raw, shape, (across, hop * along, along)), matrix.dtype
+        )
         pairs = np.dot(windows.reshape(-1, shape[2]), matrix)
         return np.asarray(pairs.view(np.complex64 if single else complex).reshape(shape[0], -1).T)
 
     def raw_position(self, position: float) -> float:
-        """The raw sample on which a baseband sample is centred. Raw sample 0 is the first of step 0."""
+        """The raw sample on which a baseband sample is centred.
+
+        Raw sample 0 is the first of step 0.
+        """
         return position * self.decimation - self.context + (len(self._low_pass) - 1) / 2
 
     def gain(self, frequency_hz: Array) -> Array:

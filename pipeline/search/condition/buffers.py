@@ -9,15 +9,26 @@ from pipeline.physics.arrays import Array
 
 
 class Tape:
-    """Rows of a stream, sliced by their position in it. At least `keep` rows before the latest append are readable.
+    """Rows of a stream, sliced by their position in it.
+
+    At least `keep` rows before the latest append are readable.
 
     Those before `start` read as zeros.
     """
 
-    def __init__(self, width: int, dtype: DTypeLike, keep: int, start: int = 0, order: Literal["C", "F"] = "C") -> None:
-        self._keep, self._order = keep, order
+    def __init__(
+        self,
+        width: int,
+        dtype: DTypeLike,
+        keep: int,
+        start: int = 0,
+        order: Literal["C", "F"] = "C",
+    ) -> None:
+        self._keep = keep
+        self._order = order
         self._rows = np.zeros((2 * keep, width), dtype, order)
-        self.first, self.end = start - keep, start
+        self.first = start - keep
+        self.end = start
 
     def extend(self, count: int) -> Array:
         """Room for `count` more rows, to be filled by the caller."""
@@ -25,9 +36,12 @@ class Tape:
         if used + count > len(self._rows):
             kept = self._rows[used - self._keep : used]
             if self._keep + count > len(self._rows):
-                self._rows = np.empty((2 * self._keep + count, kept.shape[1]), kept.dtype, self._order)
+                self._rows = np.empty(
+                    (2 * self._keep + count, kept.shape[1]), kept.dtype, self._order
+                )
             self._rows[: self._keep] = kept
-            self.first, used = self.end - self._keep, self._keep
+            self.first = self.end - self._keep
+            used = self._keep
         self.end += count
         return self._rows[used : used + count]
 
@@ -40,7 +54,9 @@ class Tape:
 
     def __getitem__(self, span: slice) -> Array:
         if span.start < self.first or span.stop > self.end:
-            raise IndexError(f"rows {span.start} to {span.stop} are not among {self.first} to {self.end}")
+            raise IndexError(
+                f"rows {span.start} to {span.stop} are not among {self.first} to {self.end}"
+            )
         return self._rows[span.start - self.first : max(span.start, span.stop) - self.first]
 
 
@@ -65,7 +81,8 @@ class BlockFilter:
         """`x` has shape (context + outputs' rows, inputs), for a whole number of blocks."""
         x = np.ascontiguousarray(x, self._matrix.dtype)
         width = len(self._matrix)
-        shape, strides = ((x.size - width) // self._hop + 1, width), (self._hop * x.itemsize, x.itemsize)
+        shape = ((x.size - width) // self._hop + 1, width)
+        strides = (self._hop * x.itemsize, x.itemsize)
         windows = np.ascontiguousarray(np.ndarray(shape, x.dtype, x, 0, strides))
         return np.dot(windows, self._matrix).reshape(-1, self._outputs)  # type: ignore[no-any-return]
 

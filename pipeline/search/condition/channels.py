@@ -1,4 +1,6 @@
-"""Which channels the search listens to: one that keeps failing is left out, if the others can do without it."""
+"""Which channels the search listens to: one that keeps failing is left out, if the others can do
+without it.
+"""
 
 from pipeline.search.filters.response import Response
 
@@ -9,7 +11,8 @@ _RETURN_STEPS = 1920  # half a minute
 
 class ChannelChoice:
     def __init__(self, response: Response, active: list[int]) -> None:
-        self._response, self.active = response, active
+        self._response = response
+        self.active = active
         self._count = response.values.shape[1]
         self._troubled = [0] * self._count
         self._good = [0] * self._count
@@ -20,7 +23,10 @@ class ChannelChoice:
         return len(self.active) == self._count and not any(self._troubled)
 
     def account(self, bad: list[bool], steps: int) -> int:
-        """Take in steps in which the same channels are bad. Stops early where a choice falls due; returns how many."""
+        """Take in steps in which the same channels are bad.
+
+        Stops early where a choice falls due; returns how many.
+        """
         for channel, is_bad in enumerate(bad):
             if channel in self.active:
                 left = _GIVE_UP_STEPS - self._troubled[channel] if is_bad else 0
@@ -32,9 +38,13 @@ class ChannelChoice:
         for channel, is_bad in enumerate(bad):
             self._good[channel] = 0 if is_bad else self._good[channel] + steps
             # A channel that fails every second is of no more use than one that is dead.
-            in_trouble = is_bad or (self._troubled[channel] and self._good[channel] < _FORGIVE_STEPS)
+            in_trouble = is_bad or (
+                self._troubled[channel] and self._good[channel] < _FORGIVE_STEPS
+            )
             self._troubled[channel] = self._troubled[channel] + steps if in_trouble else 0
-        mended = [c for c in range(self._count) if c not in self.active and self._good[c] >= _RETURN_STEPS]
+        mended = [
+            c for c in range(self._count) if c not in self.active and self._good[c] >= _RETURN_STEPS
+        ]
         self.active = sorted(self._without_failed(bad) + mended)
         return steps
 

@@ -9,9 +9,13 @@ _MAD_TO_SIGMA = 1.4826
 
 
 def disturbed(baseline: Array, window: Array, threshold_sigma: float) -> bool:
-    """Whether `window` strays from what came before it. Samples that are missing (NaN) say nothing."""
+    """Whether `window` strays from what came before it.
+
+    Samples that are missing (NaN) say nothing.
+    """
     baseline = baseline[:: len(baseline) // 2048 | 1]
-    baseline, window = baseline[np.isfinite(baseline)], window[np.isfinite(window)]
+    baseline = baseline[np.isfinite(baseline)]
+    window = window[np.isfinite(window)]
     if len(baseline) < 16 or not len(window):
         return False
     centre = np.median(baseline)

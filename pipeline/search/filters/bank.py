@@ -1,6 +1,7 @@
 """The trigger's templates: a short burst, and sine-Gaussians that tile the band at a few durations.
 
-They need only be close enough to raise a trigger. The worker then fits time, frequency and duration freely.
+They need only be close enough to raise a trigger. The worker then fits time, frequency and duration
+freely.
 """
 
 import math
@@ -17,14 +18,20 @@ _FREQUENCY_SPACING = 0.9  # times 1 / (pi tau): 7% of the power is lost on avera
 
 
 class Level:
-    """Templates exp(-t^2 / tau^2 + 2 pi i f t) of one duration. With tau = 0, the single short burst."""
+    """Templates exp(-t^2 / tau^2 + 2 pi i f t) of one duration.
+
+    With tau = 0, the single short burst.
+    """
 
     def __init__(self, baseband: Baseband, tau_s: float, first_slot: int) -> None:
-        self.tau_s, self.tau = tau_s, tau_s * baseband.rate_hz
+        self.tau_s = tau_s
+        self.tau = tau_s * baseband.rate_hz
         self.half = round(1.75 * self.tau)  # the envelope beyond holds 0.05% of the power
         self.stride = min(baseband.step, 1 << int(math.log2(max(self.tau, 1))))
         count = max(1, round(baseband.width_hz * np.pi * tau_s / _FREQUENCY_SPACING))
-        self.frequency_hz = baseband.band_hz[0] + (np.arange(count) + 0.5) * baseband.width_hz / count
+        self.frequency_hz = (
+            baseband.band_hz[0] + (np.arange(count) + 0.5) * baseband.width_hz / count
+        )
         lags = np.arange(-self.half, self.half + 1)
         phase = 2j * np.pi * np.outer(self.frequency_hz / baseband.rate_hz, lags)
         self.taps = np.exp(-((lags / max(self.tau, 1e-9)) ** 2) - phase).astype(np.complex64)
@@ -37,9 +44,14 @@ class Level:
 class Bank:
     def __init__(self, baseband: Baseband, settings: SearchSettings) -> None:
         self.shortest_s = 0.25 / baseband.width_hz
-        """A burst this short has a spectrum flat to 15% across the band, which cannot tell it from any shorter."""
-        self.longest_s = max(settings.max_duration_s, self.shortest_s) if settings.bank else self.shortest_s
-        durations, tau_s = [], 0.8 * self.longest_s
+        """A burst this short has a spectrum flat to 15% across the band, which cannot tell it from
+        any shorter.
+        """
+        self.longest_s = (
+            max(settings.max_duration_s, self.shortest_s) if settings.bank else self.shortest_s
+        )
+        durations = []
+        tau_s = 0.8 * self.longest_s
         while tau_s > 2.5 * self.shortest_s:
             durations.append(tau_s)
             tau_s /= _DURATION_RATIO
@@ -47,13 +59,19 @@ class Bank:
         for tau_s in reversed(durations):
             self.levels.append(Level(baseband, tau_s, self.levels[-1].slots.stop))
         self.slots = self.levels[-1].slots.stop
-        self.first_slots = np.concatenate([np.arange(self.slots)[v.slots][:: v.evaluations] for v in self.levels])
+        self.first_slots = np.concatenate(
+            [np.arange(self.slots)[v.slots][:: v.evaluations] for v in self.levels]
+        )
         """Of each template."""
         self.size = len(self.first_slots)
         self.penalty = 2 * math.log(self.size)
-        """Taken from the squared SNR of any template but the short burst, for having tried them all."""
+        """Taken from the squared SNR of any template but the short burst, for having tried them
+        all.
+        """
         self.gains = cache(self._gains)
 
     def _gains(self, size: int) -> Array:
         """Each template's power response at the frequencies of an FFT, shape (templates, size)."""
-        return np.concatenate([np.abs(np.fft.fft(level.taps.conj(), size)) ** 2 for level in self.levels])
+        return np.concatenate(
+            [np.abs(np.fft.fft(level.taps.conj(), size)) ** 2 for level in self.levels]
+        )

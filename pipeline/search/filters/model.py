@@ -1,4 +1,6 @@
-"""Everything that follows from one noise fit: the filters that the trigger runs and the worker's spectra."""
+"""Everything that follows from one noise fit: the filters that the trigger runs and the worker's
+spectra.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,10 +14,14 @@ from pipeline.search.filters.bank import Bank
 from pipeline.search.filters.response import SKIRT, WhitenedResponse
 from pipeline.search.filters.whitening import Whitening
 
-_TRIGGER_ENERGY = 0.97  # of the whitened response; the worker uses the rest, which arrives while a trigger is held
+# Of the whitened response; the worker uses the rest, which arrives while a trigger is held.
+_TRIGGER_ENERGY = 0.97
 _SIDELOBE = 0.08
-_SINGLE_RANGE = 300  # of data over their noise floor: rounding then moves an SNR by less than 1 part in 10^4
-_DEAF_BELOW, _RESONANT_ABOVE = 1.7, 10.0  # a channel's rms over its prediction error
+# Of data over their noise floor: rounding then moves an SNR by less than 1 part in 10^4.
+_SINGLE_RANGE = 300
+# a channel's rms over its prediction error
+_DEAF_BELOW = 1.7
+_RESONANT_ABOVE = 10.0
 
 
 class DeafError(ArithmeticError):
@@ -38,7 +44,9 @@ class Spectra:
     information: Array
     """G^H G."""
     rivals: Array
-    """Shape (frequencies, channels, kicks + channels): each kick, then a spike in each readout, at unit SNR."""
+    """Shape (frequencies, channels, kicks + channels): each kick, then a spike in each readout, at
+    unit SNR.
+    """
     rival_sizes: Array
     """What they were divided by."""
     rotation: Array
@@ -53,10 +61,18 @@ class Model:
     """Never changed once made, so the worker can go on using one that the stream has replaced."""
 
     def __init__(
-        self, baseband: Baseband, bank: Bank, response: WhitenedResponse, whitening: Whitening, caution: float = 1.0
+        self,
+        baseband: Baseband,
+        bank: Bank,
+        response: WhitenedResponse,
+        whitening: Whitening,
+        caution: float = 1.0,
     ) -> None:
         """`caution` divides every squared SNR, for noise that the fit could not whiten."""
-        self.baseband, self.bank, self.whitening, self.caution = baseband, bank, whitening, caution
+        self.baseband = baseband
+        self.bank = bank
+        self.whitening = whitening
+        self.caution = caution
         resonant = whitening.total_rms / whitening.error_rms
         self.deaf: list[int] = []
         """Columns that carry only their readout's noise. Signals are not looked for in them."""
@@ -66,19 +82,29 @@ class Model:
             response = WhitenedResponse(baseband, response.response.deaf_in(self.deaf))
             if not response.response.senses_every_mode:
                 raise DeafError(self.deaf)
-        self.channels, self.modes, self.kicked = len(resonant), response.response.modes, response.response.kicked
+        self.channels = len(resonant)
+        self.modes = response.response.modes
+        self.kicked = response.response.kicked
         self.shift_hz = response.shift_hz(whitening)
-        # A filter built from estimated noise lets more through than its whitening alone shows (Capon and Goodman).
+        # A filter built from estimated noise lets more through than its whitening alone shows
+        # (Capon and Goodman).
         self.inflation = caution * (1 + 2 * whitening.overfit)
         single = resonant.max() < _SINGLE_RANGE and np.abs(np.log10(whitening.error_rms)).max() < 25
-        self.whiten = BlockFilter(whitening.taps[::-1].astype(np.complex64 if single else complex), baseband.block)
+        self.whiten = BlockFilter(
+            whitening.taps[::-1].astype(np.complex64 if single else complex), baseband.block
+        )
 
-        self.lead, self._taps = response.lead, response.taps(whitening)
+        self.lead = response.lead
+        self._taps = response.taps(whitening)
         self.strain_unit = 1 / float(np.linalg.norm(self._taps[:, :, : self.modes]))
         self._taps[:, :, : self.modes] *= self.strain_unit
         self.memory = len(self._taps) - self.lead
         """Samples for which anything instantaneous lasts once it is whitened."""
-        self.size = 1 << int(np.ceil(np.log2(len(self._taps) + 7 * bank.longest_s * baseband.rate_hz + baseband.step)))
+        self.size = 1 << int(
+            np.ceil(
+                np.log2(len(self._taps) + 7 * bank.longest_s * baseband.rate_hz + baseband.step)
+            )
+        )
         self._prepare_trigger()
 
     def _spectrum(self, taps: Array, lead: int) -> Array:
@@ -88,9 +114,12 @@ class Model:
 
     def _frequencies_hz(self) -> Array:
         """The true frequency of each FFT bin."""
-        rate_hz, centre_hz = self.baseband.rate_hz, self.baseband.centre_hz
+        rate_hz = self.baseband.rate_hz
+        centre_hz = self.baseband.centre_hz
         return (
-            (np.arange(self.size) * rate_hz / self.size - centre_hz + rate_hz / 2) % rate_hz + centre_hz - rate_hz / 2
+            (np.arange(self.size) * rate_hz / self.size - centre_hz + rate_hz / 2) % rate_hz
+            + centre_hz
+            - rate_hz / 2
         )
 
     def _prepare_trigger(self) -> None:
@@ -108,7 +137,9 @@ class Model:
 
         spike = np.cumsum((np.abs(self.whitening.taps) ** 2).sum(axis=1)[::-1], axis=0)[::-1]
         self.tail = tails[self.lead // 2 :].max(axis=1)
-        """The greatest share of a whitened disturbance's energy that is still to come after each lag."""
+        """The greatest share of a whitened disturbance's energy that is still to come after each
+        lag.
+        """
         late = self.tail[self.lead : self.lead + len(spike)]
         np.maximum(late, (spike / spike[0]).max(axis=1)[: len(late)], out=late)
         self.tail[: self.lead] = np.maximum(self.tail[: self.lead], 1)
@@ -116,55 +147,89 @@ class Model:
         spectrum = self._spectrum(taps, self.lead)
         information = (spectrum.conj().swapaxes(1, 2) @ spectrum).reshape(self.size, -1)
         gains = self.bank.gains(self.size)
-        covariance = (gains @ information.view(float)).view(complex).reshape(-1, self.modes, self.modes) / self.size
-        covariance += 1e-5 * np.einsum("tii->t", covariance)[:, None, None] / self.modes * np.eye(self.modes)
+        covariance = (gains @ information.view(float)).view(complex).reshape(
+            -1, self.modes, self.modes
+        ) / self.size
+        covariance += (
+            1e-5 * np.einsum("tii->t", covariance)[:, None, None] / self.modes * np.eye(self.modes)
+        )
         inverse = np.linalg.inv(np.linalg.cholesky(covariance))
         edges = np.cumsum([len(level.frequency_hz) for level in self.bank.levels])[:-1]
-        self.normalize = np.split((inverse * np.sqrt(2 / self.inflation)).astype(np.complex64), edges)
-        """For each level, the matrices after which a template's summed squares are chi-square in 2 x modes."""
+        self.normalize = np.split(
+            (inverse * np.sqrt(2 / self.inflation)).astype(np.complex64), edges
+        )
+        """For each level, the matrices after which a template's summed squares are chi-square in 2
+        x modes.
+        """
 
         precision = (inverse.conj().swapaxes(1, 2) @ inverse).reshape(len(gains), -1)
         density = gains * (precision.conj() @ information.T).real
         # Each mode rings in a narrower band than all of them together, hence the 0.6.
         rate = 0.6 * density.sum(axis=1) ** 2 / (density**2).sum(axis=1) / self.size
-        self.samples_per_step = np.concatenate([np.ones(self.channels), self.modes * rate]) * baseband.step
-        """Independent complex samples in a step of each whitened channel, then of each template's output."""
+        self.samples_per_step = (
+            np.concatenate([np.ones(self.channels), self.modes * rate]) * baseband.step
+        )
+        """Independent complex samples in a step of each whitened channel, then of each template's
+        output.
+        """
 
-        echo = np.fft.ifft(information, axis=0)[: self.size // 2].reshape(-1, self.modes, self.modes)
+        echo = np.fft.ifft(information, axis=0)[: self.size // 2].reshape(
+            -1, self.modes, self.modes
+        )
         echo = (np.abs(inverse[0] @ echo @ inverse[0].conj().T) ** 2).sum(axis=(1, 2))
         self.core = int(np.flatnonzero(echo > _SIDELOBE * echo[0]).max()) + self.lead
         """Samples within which a short burst has sidelobes worth a trigger of their own."""
 
     def noise_floor(self, scale: float) -> Array:
-        """The part of each channel's noise that cannot be predicted, in its own units per root hertz."""
+        """The part of each channel's noise that cannot be predicted, in its own units per root
+        hertz.
+        """
         return np.asarray(self.whitening.error_rms * np.sqrt(2 * scale / self.baseband.rate_hz))
 
     def sensitivity(self, scale: float) -> Array:
-        """The one-sided strain noise per root hertz at `spectra.frequency_hz`, averaged over sky and polarization.
+        """The one-sided strain noise per root hertz at `spectra.frequency_hz`, averaged over sky
+        and polarization.
 
         `scale` is the variance of the whitened noise.
         """
         information = np.einsum("fii->f", self.spectra.information[:, :5, :5]).real / 5
-        return np.asarray(self.strain_unit * np.sqrt(2 * scale / (self.baseband.rate_hz * information + 1e-200)))
+        return np.asarray(
+            self.strain_unit * np.sqrt(2 * scale / (self.baseband.rate_hz * information + 1e-200))
+        )
 
     @cached_property
     def spectra(self) -> Spectra:
         """Made on first use, which is in the worker."""
-        frequency_hz, (low, high) = self._frequencies_hz(), self.baseband.band_hz
+        frequency_hz = self._frequencies_hz()
+        (low, high) = self.baseband.band_hz
         bins = np.flatnonzero((frequency_hz >= low) & (frequency_hz <= high))
         bins = bins[np.argsort(frequency_hz[bins])]
         responses = self._spectrum(self._taps, self.lead)[bins]
         waves = np.ascontiguousarray(responses[:, :, : self.modes])
-        rivals = np.concatenate([responses[:, :, self.modes :], self._spectrum(self.whitening.taps, 0)[bins]], axis=2)
+        rivals = np.concatenate(
+            [responses[:, :, self.modes :], self._spectrum(self.whitening.taps, 0)[bins]], axis=2
+        )
         information = waves.conj().swapaxes(1, 2) @ waves
         values, vectors = np.linalg.eigh(information)
         strengths = np.sqrt(np.maximum(values, 1e-12 * values.max()))[:, None, :]
         back = vectors.conj().swapaxes(1, 2)
-        rotation, root = waves @ (vectors / strengths) @ back, (vectors * strengths) @ back
+        rotation = waves @ (vectors / strengths) @ back
+        root = (vectors * strengths) @ back
         sizes = np.maximum(np.linalg.norm(rivals, axis=(0, 1)), 1e-300)
-        frequency_hz, weights = frequency_hz[bins], values.sum(axis=1) / values.sum()
+        frequency_hz = frequency_hz[bins]
+        weights = values.sum(axis=1) / values.sum()
         mean_hz = float(weights @ frequency_hz)
         spread_hz = float(np.sqrt(weights @ (frequency_hz - mean_hz) ** 2))
         return Spectra(
-            self.size, bins, frequency_hz, waves, information, rivals / sizes, sizes, rotation, root, mean_hz, spread_hz
+            self.size,
+            bins,
+            frequency_hz,
+            waves,
+            information,
+            rivals / sizes,
+            sizes,
+            rotation,
+            root,
+            mean_hz,
+            spread_hz,
         )

@@ -10,7 +10,9 @@ from pipeline.search.condition.baseband import Baseband
 from pipeline.search.filters.whitening import Whitening
 
 SKIRT = 0.3
-"""The response is needed this many band widths beyond each edge, where the trigger's filter rolls off."""
+"""The response is needed this many band widths beyond each edge, where the trigger's filter rolls
+off.
+"""
 
 _MAX_POINTS = 2048
 _LONGEST_RINGING_S = 0.15
@@ -18,7 +20,8 @@ _LONGEST_RINGING_S = 0.15
 
 @dataclass(frozen=True)
 class Response:
-    """Outputs in counts, tabulated, for a unit strain in each mode and then for each kind of kick."""
+    """Outputs in counts, tabulated, for a unit strain in each mode and then for each kind
+    of kick."""
 
     frequency_hz: Array
     values: Array
@@ -35,18 +38,30 @@ class Response:
     def of_modes(cls, baseband: Baseband, modes: int) -> "Response":
         frequency_hz = _grid(baseband)
         values = np.broadcast_to(np.eye(modes, dtype=complex), (len(frequency_hz), modes, modes))
-        return cls(frequency_hz, values, modes, (), np.empty(0, complex), np.empty((0, modes), complex))
+        return cls(
+            frequency_hz, values, modes, (), np.empty(0, complex), np.empty((0, modes), complex)
+        )
 
     @classmethod
     def of_mechanics(cls, baseband: Baseband, mechanics: Mechanics) -> "Response":
-        frequency_hz, transducers = _grid(baseband), mechanics.transducers
+        frequency_hz = _grid(baseband)
+        transducers = mechanics.transducers
         kicks = mechanics.compliance(frequency_hz)[:, :, 5:]
         tips = [j for j, transducer in enumerate(transducers) if transducer.tip_mass_kg is not None]
         poles, shapes, _ = mechanics.modal
         resonances_hz = poles / (2j * np.pi)
-        inside = (resonances_hz.real > baseband.band_hz[0]) & (resonances_hz.real < baseband.band_hz[1])
+        inside = (resonances_hz.real > baseband.band_hz[0]) & (
+            resonances_hz.real < baseband.band_hz[1]
+        )
         values = np.concatenate([mechanics.wave_response(frequency_hz), kicks], axis=2)
-        return cls(frequency_hz, values, 5, (*range(len(transducers)), *tips), resonances_hz[inside], shapes.T[inside])
+        return cls(
+            frequency_hz,
+            values,
+            5,
+            (*range(len(transducers)), *tips),
+            resonances_hz[inside],
+            shapes.T[inside],
+        )
 
     @classmethod
     def of_table(cls, baseband: Baseband, frequency_hz: Array, values: Array) -> "Response":
@@ -61,30 +76,48 @@ class Response:
 
     def through(self, channels: list[int]) -> "Response":
         """As these channels alone see it."""
-        return replace(self, values=self.values[:, channels], resonance_shapes=self.resonance_shapes[:, channels])
+        return replace(
+            self,
+            values=self.values[:, channels],
+            resonance_shapes=self.resonance_shapes[:, channels],
+        )
 
     def deaf_in(self, columns: list[int]) -> "Response":
         heard = ~np.isin(np.arange(self.values.shape[1]), columns)
-        return replace(self, values=self.values * heard[:, None], resonance_shapes=self.resonance_shapes * heard)
+        return replace(
+            self,
+            values=self.values * heard[:, None],
+            resonance_shapes=self.resonance_shapes * heard,
+        )
 
     @property
     def senses_every_mode(self) -> bool:
         values = self.values[:, :, : self.modes]
         rows = values / np.maximum(np.linalg.norm(values, axis=2, keepdims=True), 1e-300)
         strengths = np.linalg.svd(rows[:: len(rows) // 16 + 1], compute_uv=False)
-        return bool(strengths.shape[1] == self.modes and np.median(strengths[:, -1] / strengths[:, 0]) > 1e-4)
+        return bool(
+            strengths.shape[1] == self.modes
+            and np.median(strengths[:, -1] / strengths[:, 0]) > 1e-4
+        )
 
 
 def _grid(baseband: Baseband) -> Array:
     """Every 2 Hz or finer, which describes responses up to half a second long."""
     reach_hz = (0.5 + SKIRT) * baseband.width_hz
-    return np.linspace(-reach_hz, reach_hz, int(np.clip(reach_hz, 400, _MAX_POINTS))) + baseband.centre_hz
+    return (
+        np.linspace(-reach_hz, reach_hz, int(np.clip(reach_hz, 400, _MAX_POINTS)))
+        + baseband.centre_hz
+    )
 
 
 def _peaks(frequency_hz: Array, values: Array) -> tuple[Array, Array]:
-    """Resonances too sharp for the table to resolve. Beside one, 1 / T is a straight line through its frequency."""
+    """Resonances too sharp for the table to resolve.
+
+    Beside one, 1 / T is a straight line through its frequency.
+    """
     size = np.linalg.norm(values, axis=(1, 2))
-    found, shapes = [], []
+    found = []
+    shapes = []
     for k in range(3, len(size) - 3):
         if size[k] >= size[k - 1 : k + 2].max() and size[k] > 3 * max(size[k - 3], size[k + 3]):
             left, _, right = np.linalg.svd(values[k])
@@ -98,53 +131,72 @@ def _peaks(frequency_hz: Array, values: Array) -> tuple[Array, Array]:
 class WhitenedResponse:
     """Fits P(f) T(f) with a short filter.
 
-    The zeros of P all but cancel the poles of T. What is left of a pole is narrow and says nothing of the signal, so
-    the fit weighs each frequency by 1 / |T|^2, which ignores it.
+    The zeros of P all but cancel the poles of T. What is left of a pole is narrow and says nothing
+    of the signal, so the fit weighs each frequency by 1 / |T|^2, which ignores it.
     """
 
     def __init__(self, baseband: Baseband, response: Response) -> None:
-        self.response, self._rate_hz = response, baseband.rate_hz
+        self.response = response
+        self._rate_hz = baseband.rate_hz
         self.lead = int(np.ceil(3 * baseband.rate_hz / baseband.width_hz))
         """Taps before time zero, for the band's edges."""
         self._values = response.values * baseband.gain(response.frequency_hz)[:, None, None]
         waves = np.abs(response.values[:, :, : response.modes]) ** 2
-        size = (waves / np.maximum(np.median(waves.sum(axis=2), axis=0), 1e-300)[:, None]).sum(axis=(1, 2))
+        size = (waves / np.maximum(np.median(waves.sum(axis=2), axis=0), 1e-300)[:, None]).sum(
+            axis=(1, 2)
+        )
         spacing_hz = np.gradient(response.frequency_hz)
         self._weights = spacing_hz / np.maximum(size, np.median(size))
         self._most_taps = int(0.8 * baseband.rate_hz / np.quantile(spacing_hz, 0.9))
         self._delays = np.empty((len(size), 0), complex)
-        # Whitening cancels a resonance only if it stands out of the noise, and a well-damped one may not.
+        # Whitening cancels a resonance only if it stands out of the noise, and a well-damped one
+        # may not.
         decay_s = 1 / (2 * np.pi * np.maximum(np.abs(response.resonances_hz.imag), 1e-9))
-        self._ringing = int(3 * baseband.rate_hz * decay_s[decay_s < _LONGEST_RINGING_S].max(initial=0))
+        self._ringing = int(
+            3 * baseband.rate_hz * decay_s[decay_s < _LONGEST_RINGING_S].max(initial=0)
+        )
 
     def taps(self, whitening: Whitening) -> Array:
         """Shape (taps, channels, modes + kicks); the first is `lead` samples before time zero."""
-        count = max(2 * self.lead, min(whitening.order + self._ringing + 2 * self.lead, self._most_taps))
+        count = max(
+            2 * self.lead, min(whitening.order + self._ringing + 2 * self.lead, self._most_taps)
+        )
         needed = max(count, self.lead + whitening.order + 1)
         if self._delays.shape[1] < needed:
             lags = np.arange(2 * needed) - self.lead
-            self._delays = np.exp(-2j * np.pi * np.outer(self.response.frequency_hz / self._rate_hz, lags))
-        filtered = np.tensordot(self._delays[:, self.lead : self.lead + whitening.order + 1], whitening.taps, 1)
+            self._delays = np.exp(
+                -2j * np.pi * np.outer(self.response.frequency_hz / self._rate_hz, lags)
+            )
+        filtered = np.tensordot(
+            self._delays[:, self.lead : self.lead + whitening.order + 1], whitening.taps, 1
+        )
         product = filtered @ self._values
         basis = self._delays[:, :count]
         weighted = basis.conj().T * self._weights
         normal = weighted @ basis + 1e-7 * self._weights.sum() * np.eye(count)
-        return np.linalg.solve(normal, weighted @ product.reshape(len(basis), -1)).reshape(count, *product.shape[1:])
+        return np.linalg.solve(normal, weighted @ product.reshape(len(basis), -1)).reshape(
+            count, *product.shape[1:]
+        )
 
     def shift_hz(self, whitening: Whitening) -> float:
         """How far the resonances in the noise lie from those described.
 
-        P annuls each true resonance's shape at its frequency, so |P v| / |P' v| is the distance. A wrong shape or
-        gain counts as a distance too. The single worst is passed over: one resonance may hide in the noise.
+        P annuls each true resonance's shape at its frequency, so |P v| / |P' v| is the distance. A
+        wrong shape or gain counts as a distance too. The single worst is passed over: one resonance
+        may hide in the noise.
         """
-        resonances_hz, shapes = self.response.resonances_hz, self.response.resonance_shapes[:, :, None]
+        resonances_hz = self.response.resonances_hz
+        shapes = self.response.resonance_shapes[:, :, None]
         if not len(resonances_hz):
             return 0.0
         step_hz = 1e-5 * self._rate_hz
-        here, beside = (whitening.at((resonances_hz + at) / self._rate_hz) @ shapes for at in (0, step_hz))
+        here, beside = (
+            whitening.at((resonances_hz + at) / self._rate_hz) @ shapes for at in (0, step_hz)
+        )
         slope = np.linalg.norm(beside - here, axis=(1, 2)) / step_hz
         distance = np.linalg.norm(here, axis=(1, 2)) / np.maximum(slope, 1e-300)
-        # A fit to T seconds places a line of width w to about sqrt(w / T), and a broad one hardly at all.
+        # A fit to T seconds places a line of width w to about sqrt(w / T), and a broad one hardly
+        # at all.
         width_hz = 2 * np.abs(resonances_hz.imag)
         distance -= 3 * np.sqrt(width_hz * self._rate_hz / whitening.samples) + 3 * width_hz
         return float(np.clip(np.sort(distance)[-min(2, len(distance))], 0, self._rate_hz))

@@ -1,4 +1,6 @@
-"""Runs one model's filters over unbroken baseband data: whitening, the antenna's response, then the bank."""
+"""Runs one model's filters over unbroken baseband data: whitening, the antenna's response, then the
+bank.
+"""
 
 from typing import NamedTuple
 
@@ -8,7 +10,8 @@ from pipeline.physics.arrays import Array
 from pipeline.search.condition.buffers import Tape
 from pipeline.search.filters.model import Model
 
-_LARGEST = 1e12  # single precision must hold its square, and anything so loud is a glitch at any size
+# Single precision must hold its square, and anything so loud is a glitch at any size.
+_LARGEST = 1e12
 SATURATED = 1e-4 * _LARGEST**2
 """A noise level from which that limit distorts the noise itself."""
 
@@ -16,7 +19,8 @@ SATURATED = 1e-4 * _LARGEST**2
 class Scan(NamedTuple):
     first_step: int
     power: Array
-    """Shape (steps, channels + templates): each one's mean square, 1 in noise that the model fits."""
+    """Shape (steps, channels + templates): each one's mean square, 1 in noise that the
+    model fits."""
     statistic: Array
     """z^H Gamma^-1 z, shape (`Bank.slots`, steps)."""
     peak: Array
@@ -27,8 +31,10 @@ class Scan(NamedTuple):
 
 class Scanner:
     def __init__(self, model: Model, first_step: int) -> None:
-        self.model, self._step = model, model.baseband.step
-        start, self._reach = first_step * self._step, 2 * model.bank.levels[-1].half
+        self.model = model
+        self._step = model.baseband.step
+        start = first_step * self._step
+        self._reach = 2 * model.bank.levels[-1].half
         self.whitened = Tape(model.channels, np.complex64, model.size + model.match.context, start)
         self._matched = Tape(model.modes, np.complex64, self._reach + 1, start, order="F")
         self.filled_step = first_step + -(-(model.match.context + self._reach) // self._step)
@@ -42,7 +48,13 @@ class Scanner:
     def position(self, level: int, step: int, evaluation: int) -> int:
         """The baseband sample on which that evaluation of a level's templates is centred."""
         templates = self.model.bank.levels[level]
-        return step * self._step + (evaluation + 1) * templates.stride - 1 - templates.half - self.model.look
+        return (
+            step * self._step
+            + (evaluation + 1) * templates.stride
+            - 1
+            - templates.half
+            - self.model.look
+        )
 
     def rewind(self, step: int) -> None:
         """Forget what the latest call made of the steps from this one on."""
@@ -50,9 +62,11 @@ class Scanner:
 
     def __call__(self, x: Array) -> Scan:
         """`x` holds the next whole steps, after the `order` samples before them."""
-        model, start = self.model, self.whitened.end
+        model = self.model
+        start = self.whitened.end
         count = len(x) - model.whiten.context
-        steps, end = count // self._step, start + count
+        steps = count // self._step
+        end = start + count
         with np.errstate(over="ignore", invalid="ignore"):
             w = model.whiten(x)
             parts = self.whitened.extend(count).view(np.float32)
@@ -62,19 +76,33 @@ class Scanner:
             np.clip(np.nan_to_num(parts, nan=_LARGEST), -_LARGEST, _LARGEST, out=parts)
             channels = np.dot(np.square(parts).reshape(steps, -1), self._to_channels)
         self._matched.append(model.match(self.whitened[start - model.match.context : end]))
-        statistic = self._statistic(np.ascontiguousarray(self._matched[start - self._reach : end].T), steps)
+        statistic = self._statistic(
+            np.ascontiguousarray(self._matched[start - self._reach : end].T), steps
+        )
         templates = np.add.reduceat(statistic, model.bank.first_slots).T * self._to_templates
         power = np.concatenate([channels, templates], axis=1)
-        return Scan(start // self._step, power, statistic, statistic.max(axis=0), np.dot(channels, self._to_energy))
+        return Scan(
+            start // self._step,
+            power,
+            statistic,
+            statistic.max(axis=0),
+            np.dot(channels, self._to_energy),
+        )
 
     def _statistic(self, y: Array, steps: int) -> Array:
-        """`y` has shape (modes, samples). The bank acts on each mode alone; only the normalization mixes them."""
-        model, (row, item) = self.model, y.strides
+        """`y` has shape (modes, samples).
+
+        The bank acts on each mode alone; only the normalization mixes them.
+        """
+        model = self.model
+        (row, item) = y.strides
         squares = np.empty((model.bank.slots, 2 * steps), np.float32)
         for level, normalize in zip(model.bank.levels, model.normalize, strict=True):
             shape = (model.modes, level.evaluations, steps, 2 * level.half + 1)
             offset = (self._reach + level.stride - 1 - 2 * level.half) * item
-            windows = np.ndarray(shape, y.dtype, y, offset, (row, level.stride * item, self._step * item, item))
+            windows = np.ndarray(
+                shape, y.dtype, y, offset, (row, level.stride * item, self._step * item, item)
+            )
             z = np.dot(level.taps, windows.reshape(-1, shape[3]).T) if level.half else windows
             parts = (normalize @ z.reshape(len(normalize), model.modes, -1)).view(np.float32)
             np.einsum("fmn,fmn->fn", parts, parts, out=squares[level.slots].reshape(len(parts), -1))

@@ -1,8 +1,9 @@
-"""What a trigger could be: a wave, a radial blow, a kick to one transducer or a spike in one readout.
+"""What a trigger could be: a wave, a radial blow, a kick to one transducer or a spike in one
+readout.
 
-Each is scored by its evidence: the likelihood, times the share of the hypothesis's own signals that fit as well.
-A wave can take more forms than the others, so it must fit better than they do. The goodness of fit then asks whether
-the winner explains the data at all.
+Each is scored by its evidence: the likelihood, times the share of the hypothesis's own signals that
+fit as well. A wave can take more forms than the others, so it must fit better than they do. The
+goodness of fit then asks whether the winner explains the data at all.
 """
 
 import math
@@ -18,8 +19,9 @@ from pipeline.search.localize.waveform import Template, Waveform
 
 Cause: TypeAlias = Literal["wave", "blow", "kick", "spike"]
 
-# (share of unit signals within the noise at SNR 1, the power of the SNR with which it shrinks): the volume of a
-# noise ellipsoid over that of the family, which has 2, 1 or 0 polarizations beside its phase and direction.
+# (share of unit signals within the noise at SNR 1, the power of the SNR with which it shrinks): the
+# volume of a noise ellipsoid over that of the family, which has 2, 1 or 0 polarizations beside its
+# phase and direction.
 _OCCAM: dict[str, tuple[float, int]] = {
     "wave": (0.8, 5),
     "scalar_tensor": (3.2, 7),
@@ -27,7 +29,8 @@ _OCCAM: dict[str, tuple[float, int]] = {
     "kick": (0.4, 1),
     "spike": (0.4, 1),
 }
-_WAVE_PRIOR = 2.0  # in log odds. Losing a wave costs more than passing a disturbance, which coincidence removes.
+# In log odds. Losing a wave costs more than passing a disturbance, which coincidence removes.
+_WAVE_PRIOR = 2.0
 _OVERSAMPLING = 2
 
 
@@ -47,34 +50,50 @@ class Hypothesis:
 
 def _log_evidence(family: str, power: float, penalty: float, choices: int = 1) -> float:
     share, exponent = _OCCAM[family]
-    return (power - penalty) / 2 + math.log(share / choices) - exponent / 2 * math.log(max(power, 9.0))
+    return (
+        (power - penalty) / 2 + math.log(share / choices) - exponent / 2 * math.log(max(power, 9.0))
+    )
 
 
-def sky_hypotheses(waveform: Waveform, penalty: float, source: Source, start: Array) -> list[Hypothesis]:
-    """A wave and a blow. Both get the fitted waveform, since a scalar wave of any form looks like a blow."""
-    z, information = waveform.z, waveform.information
+def sky_hypotheses(
+    waveform: Waveform, penalty: float, source: Source, start: Array
+) -> list[Hypothesis]:
+    """A wave and a blow.
+
+    Both get the fitted waveform, since a scalar wave of any form looks like a blow.
+    """
+    z = waveform.z
+    information = waveform.information
     wave = fit_direction(z, information, source, start)
     evidence = _log_evidence(source, wave.power, penalty) + _WAVE_PRIOR
-    power, blow = power_bound(z, information, "impulse"), None
+    power = power_bound(z, information, "impulse")
+    blow = None
     if _log_evidence("blow", 1.1 * power, penalty) > evidence:
         blow = fit_direction(z, information, "impulse")
         power = blow.power
     time_s = waveform.template.time_s
     return [
         Hypothesis("wave", wave.power, penalty, evidence, wave, time_s=time_s),
-        Hypothesis("blow", power, penalty, _log_evidence("blow", power, penalty), blow, time_s=time_s),
+        Hypothesis(
+            "blow", power, penalty, _log_evidence("blow", power, penalty), blow, time_s=time_s
+        ),
     ]
 
 
 def local_hypotheses(snippet: Snippet) -> list[Hypothesis]:
     """The best kick, if the response describes kicks, and the best spike."""
-    model, (first, last) = snippet.model, snippet.window
+    model = snippet.model
+    (first, last) = snippet.window
     matched = (snippet.data.conj()[:, None] @ snippet.spectra.rivals)[:, 0].conj()
-    # The wave's filter peaks late or early on these, so they are sought over the whole length of its response.
-    first, last = max(0, first - model.core), min(last + model.look, snippet.spectra.size)
+    # The wave's filter peaks late or early on these, so they are sought over the whole length of
+    # its response.
+    first = max(0, first - model.core)
+    last = min(last + model.look, snippet.spectra.size)
     series = snippet.series(matched, _OVERSAMPLING)[first * _OVERSAMPLING : last * _OVERSAMPLING]
     power = series.real**2 + series.imag**2
-    best, kicks, found = power.max(axis=0), len(model.kicked), []
+    best = power.max(axis=0)
+    kicks = len(model.kicked)
+    found = []
     causes: tuple[tuple[Cause, int, int], ...] = (("kick", 0, kicks), ("spike", kicks, len(best)))
     for cause, low, high in causes:
         if high > low:
@@ -101,7 +120,9 @@ def sky_residual(snippet: Snippet, template: Template, columns: Array) -> Residu
 
 
 def local_signal(snippet: Snippet, hypothesis: Hypothesis) -> tuple[Array, complex]:
-    """The kick's or spike's unit signal at its time, shape (frequencies, channels), and its fitted amplitude."""
+    """The kick's or spike's unit signal at its time, shape (frequencies, channels), and its fitted
+    amplitude.
+    """
     delay = np.exp(-2j * np.pi * hypothesis.time_s * snippet.offsets_hz)
     signal = snippet.spectra.rivals[:, :, hypothesis.column] * delay[:, None]
     return signal, complex(np.vdot(signal, snippet.data))
@@ -114,5 +135,7 @@ def local_residual(snippet: Snippet, hypothesis: Hypothesis) -> Residual:
 
 
 def _aligned(snippet: Snippet, data: Array) -> Array:
-    """Still white, but with the antenna's delays undone, so that an event is brief and its neighbours stay apart."""
+    """Still white, but with the antenna's delays undone, so that an event is brief and its
+    neighbours stay apart.
+    """
     return np.asarray((data.conj()[:, None] @ snippet.spectra.rotation)[:, 0].conj())

@@ -1,7 +1,8 @@
 """The last step of a fit: the template and the direction together.
 
-The template is first fitted with every mode's amplitude free. A source allows fewer, which pins the template better;
-and since the modes ring at different frequencies, what doubt remains about it is also doubt about the direction.
+The template is first fitted with every mode's amplitude free. A source allows fewer, which pins the
+template better; and since the modes ring at different frequencies, what doubt remains about it is
+also doubt about the direction.
 """
 
 import math
@@ -44,9 +45,13 @@ def _generators(modes: int) -> Array:
 
 
 def _tangents(axis: Array, columns: Array, signal: Array) -> tuple[Array, Array]:
-    """How the signal can change, shape (modes, parameters), with two turns last; and how those turns move the axis."""
+    """How the signal can change, shape (modes, parameters), with two turns last; and how those
+    turns move the axis.
+    """
     x, y, z = axis.tolist()
-    pivots = np.array([[1 - x * x / (1 + z), -x * y / (1 + z), -x], [-x * y / (1 + z), 1 - y * y / (1 + z), -y]])
+    pivots = np.array(
+        [[1 - x * x / (1 + z), -x * y / (1 + z), -x], [-x * y / (1 + z), 1 - y * y / (1 + z), -y]]
+    )
     scaled = columns.T * math.sqrt(np.vdot(signal, signal).real)
     tangents = np.concatenate([scaled, 1j * scaled, pivots @ (_generators(len(signal)) @ signal)]).T
     return tangents, pivots[::-1] * [[-1], [1]]
@@ -66,10 +71,16 @@ def _moved(joint: Joint, waveform: Waveform, move: Array, source: Source) -> Joi
     along = waveform.z @ columns
     amplitudes = np.linalg.solve(columns.T @ waveform.information @ columns, along)
     power = float(np.vdot(along, amplitudes).real)
-    return Joint(waveform, axis, columns, amplitudes, power, *joint[-2:]) if power > joint.power else joint
+    return (
+        Joint(waveform, axis, columns, amplitudes, power, *joint[-2:])
+        if power > joint.power
+        else joint
+    )
 
 
-def refine_jointly(snippet: Snippet, waveform: Waveform, fit: DirectionFit, source: Source) -> Joint:
+def refine_jointly(
+    snippet: Snippet, waveform: Waveform, fit: DirectionFit, source: Source
+) -> Joint:
     """One Gauss-Newton step from `fit`."""
     columns = patterns(fit.axis, source, len(waveform.z))
     signal = columns @ fit.amplitudes
@@ -82,48 +93,77 @@ def refine_jointly(snippet: Snippet, waveform: Waveform, fit: DirectionFit, sour
     step = next_template(snippet, waveform.template, slope, curvature)
 
     scales = np.sqrt(np.maximum(curvature.diagonal(), 1e-200))
-    spread = np.linalg.inv(curvature / scales / scales[:, None] + _RIDGE * np.eye(3)) / scales / scales[:, None]
-    variance = float(covariance[-2:, -2:].trace())
-    added, time_error_s = (
-        abs(float(((lever[-2:] @ spread) * lever[-2:]).sum())) / variance,
-        math.sqrt(abs(spread[0, 0])),
+    spread = (
+        np.linalg.inv(curvature / scales / scales[:, None] + _RIDGE * np.eye(3))
+        / scales
+        / scales[:, None]
     )
-    if waveform.template.shape == "burst":  # its shape was not fitted, and noise alone promises about 2
-        added, time_error_s = added * max(1.0, step.promise / 2), 1 / float(scales[0])
-    # Each fitted parameter also takes up noise, which sharpens the peak but says nothing of the direction.
+    variance = float(covariance[-2:, -2:].trace())
+    added = abs(float(((lever[-2:] @ spread) * lever[-2:]).sum())) / variance
+    time_error_s = math.sqrt(abs(spread[0, 0]))
+    # Its shape was not fitted, and noise alone promises about 2.
+    if waveform.template.shape == "burst":
+        added = added * max(1.0, step.promise / 2)
+        time_error_s = 1 / float(scales[0])
+    # Each fitted parameter also takes up noise, which sharpens the peak but says nothing of the
+    # direction.
     fitted = len(covariance) - 2 + (1 if waveform.template.shape == "burst" else 3)
     sharpened = fit.power / max(fit.power - fitted, fit.power / 2)
-    errors = min(math.sqrt((1 + added) * sharpened), _MOST_WIDENING), min(time_error_s, snippet.duration_s)
+    errors = (
+        min(math.sqrt((1 + added) * sharpened), _MOST_WIDENING),
+        min(time_error_s, snippet.duration_s),
+    )
     joint = Joint(waveform, fit.axis, columns, fit.amplitudes, fit.power, *errors)
     if step.gain > 0.01:
-        joint = _moved(joint, evaluate(snippet, step.template), -(lever[-2:] @ step.change) @ moves, source)
+        joint = _moved(
+            joint, evaluate(snippet, step.template), -(lever[-2:] @ step.change) @ moves, source
+        )
     return _free_waveform(snippet, joint, source, variance) if joint.power > _LOUD**2 else joint
 
 
 def _free_waveform(snippet: Snippet, joint: Joint, source: Source, variance: float) -> Joint:
-    """For a signal so loud that no template fits it, which would bias the direction: take its form from the data."""
-    signal, template = joint.patterns @ joint.amplitudes, joint.waveform.template
+    """For a signal so loud that no template fits it, which would bias the direction: take its form
+    from the data.
+    """
+    signal = joint.patterns @ joint.amplitudes
+    template = joint.waveform.template
     spectrum, pulled, density, residual = _measured_spectrum(snippet, joint.waveform, signal)
     if not residual.excess(_TELLING_SIGMAS):
         return joint
     # Whatever a change of waveform could mimic says nothing of the direction.
     weighted = pulled * (spectrum / density)[:, None]
     information = snippet.information(spectrum) - weighted.T @ (pulled * spectrum[:, None]).conj()
-    z = spectrum.conj() @ (snippet.matched - pulled * (snippet.matched @ signal.conj() / density)[:, None])
+    z = spectrum.conj() @ (
+        snippet.matched - pulled * (snippet.matched @ signal.conj() / density)[:, None]
+    )
     tangents, moves = _tangents(joint.axis, joint.patterns, signal)
     covariance = _covariance(tangents, information)
     change = covariance @ (z @ tangents.conj()).real
     spectrum = _measured_spectrum(snippet, joint.waveform, signal + tangents @ change)[0]
     widening = max(joint.widening, math.sqrt(abs(covariance[-2:, -2:].trace()) / variance))
-    return _moved(joint._replace(widening=widening), evaluate(snippet, template, spectrum), change[-2:] @ moves, source)
+    return _moved(
+        joint._replace(widening=widening),
+        evaluate(snippet, template, spectrum),
+        change[-2:] @ moves,
+        source,
+    )
 
 
-def _measured_spectrum(snippet: Snippet, waveform: Waveform, signal: Array) -> tuple[Array, Array, Array, Residual]:
-    """The template's spectrum plus what it leaves near its time; G^H G signal, its size, and that residual."""
+def _measured_spectrum(
+    snippet: Snippet, waveform: Waveform, signal: Array
+) -> tuple[Array, Array, Array, Residual]:
+    """The template's spectrum plus what it leaves near its time; G^H G signal, its size, and that
+    residual.
+    """
     pulled = snippet.spectra.information @ signal
     density = (pulled @ signal.conj()).real
     density += _FAINTEST * density.max()
     size = np.sqrt(density)
     left = (snippet.matched @ signal.conj()) / size - size * waveform.spectrum
     near, residual = snippet.near(left[:, None], *waveform.template.span_s, 1)
-    return waveform.spectrum + np.fft.fft(near[:, 0], norm="forward")[: len(left)] / size, pulled, density, residual
+    return (
+        waveform.spectrum + np.fft.fft(near[:, 0], norm="forward")[: len(left)] / size,
+        pulled,
+        density,
+        residual,
+    )

@@ -23,42 +23,59 @@ class Residual(NamedTuple):
 
 
 class Snippet:
-    """A detection's data, scaled so that a signal s leaves a chi-square of the sum of |data - s|^2."""
+    """A detection's data, scaled so that a signal s leaves a chi-square of the sum of |data
+    - s|^2."""
 
     def __init__(self, detection: Detection) -> None:
-        self.model, self.spectra = detection.model, detection.model.spectra
-        baseband, crossing, size = self.model.baseband, detection.crossing, self.spectra.size
-        self.rate_hz, self.offsets_hz = baseband.rate_hz, self.spectra.frequency_hz - baseband.centre_hz
-        self.data = np.fft.fft(detection.whitened.astype(complex), size, axis=0)[self.spectra.bins] * math.sqrt(
-            2 / size
-        )
+        self.model = detection.model
+        self.spectra = detection.model.spectra
+        baseband = self.model.baseband
+        crossing = detection.crossing
+        size = self.spectra.size
+        self.rate_hz = baseband.rate_hz
+        self.offsets_hz = self.spectra.frequency_hz - baseband.centre_hz
+        self.data = np.fft.fft(detection.whitened.astype(complex), size, axis=0)[
+            self.spectra.bins
+        ] * math.sqrt(2 / size)
         self.matched = (self.data.conj()[:, None] @ self.spectra.waves)[:, 0].conj()
         self.duration_s = len(detection.whitened) / self.rate_hz
 
-        at, level = crossing.position - detection.start, self.model.bank.levels[max(crossing.level, 0)]
+        at = crossing.position - detection.start
+        level = self.model.bank.levels[max(crossing.level, 0)]
         reach = self.model.core + round(level.tau)
         early = self.model.look if crossing.level == EXCESS_ENERGY else 0
         self.window = max(0, at - reach - early), min(size, at + reach + 1)
         """The samples between which the event is looked for."""
         self.hint: tuple[float, float, float] | None = None
-        """The time, frequency and duration of the sine-Gaussian that raised the trigger, if one did."""
+        """The time, frequency and duration of the sine-Gaussian that raised the trigger, if one
+        did.
+        """
         if level.half:
             offset_hz = float(level.frequency_hz[crossing.template]) - baseband.centre_hz
             self.hint = at / self.rate_hz, offset_hz, level.tau_s
 
     def series(self, spectrum: Array, oversampling: int = 1) -> Array:
-        """The sum over frequencies at every delay, up to a phase: (frequencies, ...) to (delays, ...)."""
+        """The sum over frequencies at every delay, up to a phase: (frequencies, ...) to (delays,
+        ...).
+        """
         return np.fft.ifft(spectrum, self.spectra.size * oversampling, axis=0, norm="forward")
 
-    def near(self, left: Array, start_s: float, end_s: float, dimensions: int) -> tuple[Array, Residual]:
-        """The series of a residual, zero except about these times, and its size. It spans so many `dimensions`."""
-        size, margin = self.spectra.size, self.model.core - self.model.lead // 2
+    def near(
+        self, left: Array, start_s: float, end_s: float, dimensions: int
+    ) -> tuple[Array, Residual]:
+        """The series of a residual, zero except about these times, and its size.
+
+        It spans so many `dimensions`.
+        """
+        size = self.spectra.size
+        margin = self.model.core - self.model.lead // 2
         first = min(max(0, round(start_s * self.rate_hz) - margin), size - 1)
         last = max(first + 1, min(round(end_s * self.rate_hz) + margin + 1, size))
         series = self.series(left)
         series[:first] = series[last:] = 0
         return series, Residual(
-            float(np.vdot(series, series).real) / size, 2 * dimensions * len(left) * (last - first) / size
+            float(np.vdot(series, series).real) / size,
+            2 * dimensions * len(left) * (last - first) / size,
         )
 
     def information(self, spectrum: Array) -> Array:
@@ -72,6 +89,8 @@ def vertex(power: Array) -> tuple[float, float]:
     at = int(power.argmax())
     if not 0 < at < len(power) - 1:
         return at, float(power[at])
-    before, top, after = (math.log(max(value, 1e-3 * power[at], 1e-300)) for value in power[at - 1 : at + 2].tolist())
+    before, top, after = (
+        math.log(max(value, 1e-3 * power[at], 1e-300)) for value in power[at - 1 : at + 2].tolist()
+    )
     shift = (after - before) / max(2 * (2 * top - before - after), 1e-300)
     return at + shift, math.exp(top + shift * (after - before) / 4)

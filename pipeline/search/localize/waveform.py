@@ -13,7 +13,8 @@ Shape: TypeAlias = Literal["burst", "sine_gaussian", "ringdown"]
 _CONVERGED = 0.1  # in squared SNR
 _MOST_STEPS = 10
 _RINGDOWN_GAIN = 1.15  # the most by which a ring-down fits better than the best sine-Gaussian
-_RINGDOWN_PENALTY = 2.0  # the two long shapes overlap by 90%, and the simpler reading of time should win a tie
+# The two long shapes overlap by 90%, and the simpler reading of time should win a tie.
+_RINGDOWN_PENALTY = 2.0
 
 
 class Template(NamedTuple):
@@ -24,7 +25,8 @@ class Template(NamedTuple):
 
     def spectrum(self, offsets_hz: Array) -> Array:
         """Equal to 1 at its own frequency."""
-        detuning, delay = offsets_hz - self.offset_hz, (-2j * np.pi * self.time_s) * offsets_hz
+        detuning = offsets_hz - self.offset_hz
+        delay = (-2j * np.pi * self.time_s) * offsets_hz
         if self.shape == "ringdown":
             return np.asarray(np.exp(delay) / (1 + (2j * np.pi * self.tau_s) * detuning))
         return np.asarray(np.exp(delay - (np.pi * self.tau_s * detuning) ** 2))
@@ -70,19 +72,31 @@ class Step(NamedTuple):
 def evaluate(snippet: Snippet, template: Template, spectrum: Array | None = None) -> Waveform:
     """With the template's own spectrum, unless another is given."""
     spectrum = template.spectrum(snippet.offsets_hz) if spectrum is None else spectrum
-    z, information = spectrum.conj() @ snippet.matched, snippet.information(spectrum)
+    z = spectrum.conj() @ snippet.matched
+    information = snippet.information(spectrum)
     inverse = _inverse(information)
     amplitudes = inverse @ z
-    return Waveform(template, spectrum, z, information, inverse, amplitudes, float(np.vdot(z, amplitudes).real))
+    return Waveform(
+        template, spectrum, z, information, inverse, amplitudes, float(np.vdot(z, amplitudes).real)
+    )
 
 
 def fit_waveform(snippet: Snippet, least: float) -> tuple[Waveform, float]:
-    """The best template once each has paid its penalty, and that penalty. No effort goes to a power below `least`."""
+    """The best template once each has paid its penalty, and that penalty.
+
+    No effort goes to a power below `least`.
+    """
     bank = snippet.model.bank
-    start = Template("burst", 0.0, snippet.spectra.mean_hz - snippet.model.baseband.centre_hz, bank.shortest_s)
+    start = Template(
+        "burst", 0.0, snippet.spectra.mean_hz - snippet.model.baseband.centre_hz, bank.shortest_s
+    )
     start, rough = _best_time(snippet, start, *snippet.window)
     hopeless = (least + bank.penalty) / _RINGDOWN_GAIN
-    long = _refine(snippet, Template("sine_gaussian", *snippet.hint), hopeless)[0] if snippet.hint else None
+    long = (
+        _refine(snippet, Template("sine_gaussian", *snippet.hint), hopeless)[0]
+        if snippet.hint
+        else None
+    )
     if long is not None and long.power - bank.penalty > 1.1 * rough:
         return _longer(snippet, long) if long.power > hopeless else (long, bank.penalty)
     burst, promise = _refine(snippet, start, 0.0)
@@ -95,12 +109,18 @@ def fit_waveform(snippet: Snippet, least: float) -> tuple[Waveform, float]:
 
 
 def _longer(snippet: Snippet, gaussian: Waveform) -> tuple[Waveform, float]:
-    bank, template = snippet.model.bank, gaussian.template
+    bank = snippet.model.bank
+    template = gaussian.template
     if template.tau_s < 2 * bank.shortest_s:
         return gaussian, bank.penalty
-    peak, tau = template.time_s * snippet.rate_hz, template.tau_s * snippet.rate_hz
-    start = Template("ringdown", 0.0, template.offset_hz, min(1.3 * template.tau_s, 1.5 * bank.longest_s))
-    start, rough = _best_time(snippet, start, max(0, round(peak - 2 * tau) - 1), max(0, round(peak)) + 2)
+    peak = template.time_s * snippet.rate_hz
+    tau = template.tau_s * snippet.rate_hz
+    start = Template(
+        "ringdown", 0.0, template.offset_hz, min(1.3 * template.tau_s, 1.5 * bank.longest_s)
+    )
+    start, rough = _best_time(
+        snippet, start, max(0, round(peak - 2 * tau) - 1), max(0, round(peak)) + 2
+    )
     if rough > 0.85 * gaussian.power:
         ringdown = _refine(snippet, start, gaussian.power)[0]
         if ringdown.power - _RINGDOWN_PENALTY > gaussian.power:
@@ -108,9 +128,13 @@ def _longer(snippet: Snippet, gaussian: Waveform) -> tuple[Waveform, float]:
     return gaussian, bank.penalty
 
 
-def _best_time(snippet: Snippet, template: Template, first: int, last: int) -> tuple[Template, float]:
+def _best_time(
+    snippet: Snippet, template: Template, first: int, last: int
+) -> tuple[Template, float]:
     spectrum = template.spectrum(snippet.offsets_hz)
-    z = snippet.series(spectrum.conj()[:, None] * snippet.matched)[min(first, snippet.spectra.size - 1) : last]
+    z = snippet.series(spectrum.conj()[:, None] * snippet.matched)[
+        min(first, snippet.spectra.size - 1) : last
+    ]
     power = ((z.conj() @ _inverse(snippet.information(spectrum))) * z).real.sum(axis=1)
     at, peak = vertex(power)
     return template._replace(time_s=(first + at) / snippet.rate_hz), peak
@@ -128,13 +152,18 @@ def _refine(snippet: Snippet, template: Template, hopeless: float) -> tuple[Wave
     best = evaluate(snippet, template)
     for _ in range(_MOST_STEPS):
         slope, curvature, pulls = derivatives(snippet, best, best.amplitudes)
-        step = next_template(snippet, best.template, slope, curvature - (pulls.conj() @ best.inverse @ pulls.T).real)
+        step = next_template(
+            snippet, best.template, slope, curvature - (pulls.conj() @ best.inverse @ pulls.T).real
+        )
         if step.gain < _CONVERGED or best.power + 3 * step.gain + 1 < hopeless:
             break
         tried = evaluate(snippet, step.template)
         for _ in range(3):
             if tried.power < best.power:
-                halfway = [(old + new) / 2 for old, new in zip(best.template[1:], tried.template[1:], strict=True)]
+                halfway = [
+                    (old + new) / 2
+                    for old, new in zip(best.template[1:], tried.template[1:], strict=True)
+                ]
                 tried = evaluate(snippet, Template(template.shape, *halfway))
         if not tried.power > best.power:
             break
@@ -143,10 +172,12 @@ def _refine(snippet: Snippet, template: Template, hopeless: float) -> tuple[Wave
 
 
 def derivatives(snippet: Snippet, waveform: Waveform, a: Array) -> tuple[Array, Array, Array]:
-    """Half the power's gradient and Fisher's matrix, in three parameters of which the logarithm is nearly linear.
+    """Half the power's gradient and Fisher's matrix, in three parameters of which the logarithm is
+    nearly linear.
 
-    For a ring-down they are time, frequency and 1 / tau; otherwise time, and the coefficients of f and of -f^2.
-    The mode amplitudes are held at `a`. The third result, shape (3, modes), is Fisher's matrix between the two.
+    For a ring-down they are time, frequency and 1 / tau; otherwise time, and the coefficients of f
+    and of -f^2. The mode amplitudes are held at `a`. The third result, shape (3, modes), is
+    Fisher's matrix between the two.
     """
     template = waveform.template
     detuning = snippet.offsets_hz - template.offset_hz
@@ -156,26 +187,36 @@ def derivatives(snippet: Snippet, waveform: Waveform, a: Array) -> tuple[Array, 
         basis[2] = 1 / (basis[0] - 1 / template.tau_s)
         basis[1] = -2j * np.pi * basis[2]
     else:
-        basis[1], basis[2] = detuning, -detuning * detuning
-    table, weight = snippet.spectra.information, waveform.spectrum.real**2 + waveform.spectrum.imag**2
+        basis[1] = detuning
+        basis[2] = -detuning * detuning
+    table = snippet.spectra.information
+    weight = waveform.spectrum.real**2 + waveform.spectrum.imag**2
     pulled = (table.reshape(-1, len(a)) @ a).reshape(len(table), -1) * weight[:, None]
-    density, back = (pulled @ a.conj()).real, basis.conj()
+    density = (pulled @ a.conj()).real
+    back = basis.conj()
     slope = back @ (waveform.spectrum.conj() * (snippet.matched @ a.conj()) - density)
     return slope.real, ((back * density) @ basis.T).real, basis @ pulled
 
 
 def next_template(snippet: Snippet, template: Template, slope: Array, curvature: Array) -> Step:
     """Newton's step, within the bank's bounds. A burst moves only in time."""
-    bank, tau_s = snippet.model.bank, template.tau_s
+    bank = snippet.model.bank
+    tau_s = template.tau_s
     (tt, tf, tw), (_, ff, fw), (_, _, ww) = curvature.tolist()
     gt, gf, gw = slope.tolist()
     tt = max(tt, 1e-200)
     # Eliminate time, then frequency. What is left is one equation for the width.
-    ff, fw, ww, gf, gw = ff - tf * tf / tt, fw - tf * tw / tt, ww - tw * tw / tt, gf - tf * gt / tt, gw - tw * gt / tt
+    ff = ff - tf * tf / tt
+    fw = fw - tf * tw / tt
+    ww = ww - tw * tw / tt
+    gf = gf - tf * gt / tt
+    gw = gw - tw * gt / tt
     ff = max(ff, 1e-200)
-    ww, gw = max(ww - fw * fw / ff, 1e-200), gw - fw * gf / ff
+    ww = max(ww - fw * fw / ff, 1e-200)
+    gw = gw - fw * gf / ff
     widen = turn = 0.0
-    shortest_s, longest_s = max(bank.shortest_s, tau_s / 1.7), 1.5 * bank.longest_s
+    shortest_s = max(bank.shortest_s, tau_s / 1.7)
+    longest_s = 1.5 * bank.longest_s
     if template.shape == "ringdown":
         new_tau_s = 1 / min(max(1 / tau_s + gw / ww, 1 / longest_s, 0.6 / tau_s), 1 / shortest_s)
         widen = 1 / new_tau_s - 1 / tau_s
@@ -184,8 +225,10 @@ def next_template(snippet: Snippet, template: Template, slope: Array, curvature:
         longest_s = min(longest_s, math.hypot(1.7 * tau_s, 0.2 / snippet.spectra.spread_hz))
         new_tau_s = math.sqrt(min(max(tau_s**2 + gw / ww / np.pi**2, shortest_s**2), longest_s**2))
         new_tau_s = tau_s if template.shape == "burst" else new_tau_s
-        widen, per_hz = np.pi**2 * (new_tau_s**2 - tau_s**2), 2 * (np.pi * new_tau_s) ** 2
-    offset_hz, width_hz = template.offset_hz, 1 / (np.pi * new_tau_s)
+        widen = np.pi**2 * (new_tau_s**2 - tau_s**2)
+        per_hz = 2 * (np.pi * new_tau_s) ** 2
+    offset_hz = template.offset_hz
+    width_hz = 1 / (np.pi * new_tau_s)
     if template.shape != "burst":
         edge_hz = (snippet.model.baseband.width_hz + width_hz) / 2
         offset_hz += min(max((gf - fw * widen) / ff / per_hz, -width_hz), width_hz)

@@ -1,4 +1,6 @@
-"""Where models come from: the history of clean noise, and the search for a model that fits when there is none."""
+"""Where models come from: the history of clean noise, and the search for a model that fits when
+there is none.
+"""
 
 from dataclasses import dataclass
 
@@ -15,7 +17,9 @@ from pipeline.search.filters.whitening import Chunk, Whitening, fit_whitening
 from pipeline.search.noise.monitor import departures
 
 TRANSIENT = 55.0
-"""Noise passes this statistic about once an hour, so leaving out whatever does pass it biases no fit."""
+"""Noise passes this statistic about once an hour, so leaving out whatever does pass it biases no
+fit.
+"""
 
 NO_MODEL = (ArithmeticError, np.linalg.LinAlgError)
 """What is raised when the data allow no model."""
@@ -41,15 +45,23 @@ class Trial:
 
 
 class NoiseHistory:
-    """Recent clean data, each chunk weighted by the inverse of its own level, and the models fitted to them."""
+    """Recent clean data, each chunk weighted by the inverse of its own level, and the models fitted
+    to them.
+    """
 
     def __init__(self, baseband: Baseband, bank: Bank, response: WhitenedResponse) -> None:
-        self.baseband, self._bank, self._response = baseband, bank, response
+        self.baseband = baseband
+        self._bank = bank
+        self._response = response
         self._fitted: list[Chunk] = []
         self._new: list[Chunk] = []
         self.unwatched: list[Chunk] = []
-        """Gathered with no model to check them, so they may straddle a change. They go once they can be spared."""
-        self._most_steps, self._span = min(HISTORY_STEPS, _HISTORY_SAMPLES // baseband.step), 32
+        """Gathered with no model to check them, so they may straddle a change.
+
+        They go once they can be spared.
+        """
+        self._most_steps = min(HISTORY_STEPS, _HISTORY_SAMPLES // baseband.step)
+        self._span = 32
 
     @property
     def chunks(self) -> list[Chunk]:
@@ -57,7 +69,8 @@ class NoiseHistory:
 
     @chunks.setter
     def chunks(self, chunks: list[Chunk]) -> None:
-        self._fitted, self._new = chunks, []
+        self._fitted = chunks
+        self._new = []
 
     @property
     def steps(self) -> int:
@@ -68,12 +81,19 @@ class NoiseHistory:
         self._new = _latest_chunks(self._new, self._most_steps * self.baseband.step)
 
     def thin(self) -> None:
-        """Once the history is full and the noise steady, a third of the new data keeps it as well up to date."""
-        if sum(len(chunk.samples) for chunk in self._fitted) >= self._most_steps * self.baseband.step:
+        """Once the history is full and the noise steady, a third of the new data keeps it as well
+        up to date.
+        """
+        if (
+            sum(len(chunk.samples) for chunk in self._fitted)
+            >= self._most_steps * self.baseband.step
+        ):
             self._new = self._new[::-3][::-1]
 
     def forget_half(self) -> None:
-        self.chunks = _latest_chunks(self.chunks, max(self.steps // 2, _SHORTEST_HISTORY_STEPS) * self.baseband.step)
+        self.chunks = _latest_chunks(
+            self.chunks, max(self.steps // 2, _SHORTEST_HISTORY_STEPS) * self.baseband.step
+        )
 
     def rescale(self, level: float) -> None:
         """Make the next model whiten noise of this level to unit variance."""
@@ -90,25 +110,33 @@ class NoiseHistory:
     def refit(self, caution: float) -> Model:
         chunks = self.chunks
         watched = [chunk for chunk in chunks if chunk not in self.unwatched]
-        if 4 * sum(len(chunk.samples) for chunk in watched) >= 3 * sum(len(chunk.samples) for chunk in chunks):
-            chunks, self.unwatched = watched, []
+        if 4 * sum(len(chunk.samples) for chunk in watched) >= 3 * sum(
+            len(chunk.samples) for chunk in chunks
+        ):
+            chunks = watched
+            self.unwatched = []
         self.chunks = chunks
         model = self.model(self.whitening(self.chunks))
-        if caution > 1 and (trial := try_model(model, [chunk.samples for chunk in self.chunks[-4:]])):
+        if caution > 1 and (
+            trial := try_model(model, [chunk.samples for chunk in self.chunks[-4:]])
+        ):
             return model if trial.excess == 1 else self.model(model.whitening, trial.excess)
         return model
 
 
 def try_model(model: Model, pieces: list[Array]) -> Trial | None:
     """None if too little of the data is free of transients to tell."""
-    step, rows = model.baseband.step, []
+    step = model.baseband.step
+    rows = []
     before = -(-model.whitening.order // step)
     for piece in pieces:
         scanner = Scanner(model, before)
         if len(piece) // step > scanner.filled_step:
             scan = scanner(piece[before * step - model.whitening.order : len(piece) // step * step])
             filling = scanner.filled_step - before
-            loud = np.convolve(scan.peak > TRANSIENT * np.median(scan.energy), np.ones(2 * filling + 1))
+            loud = np.convolve(
+                scan.peak > TRANSIENT * np.median(scan.energy), np.ones(2 * filling + 1)
+            )
             rows.append(scan.power[filling:][loud[2 * filling : filling + len(scan.peak)] == 0])
     if sum(map(len, rows)) < _FEWEST_TRIAL_STEPS:
         return None
@@ -126,12 +154,17 @@ def try_model(model: Model, pieces: list[Array]) -> Trial | None:
 class Relearning:
     """Gathers data while there is no model to trust, and tries the cheapest remedy first.
 
-    A saved or former model may fit after all. Failing that, a second of new data added to the history is enough for
-    modes that a hit has left ringing. Otherwise the noise has changed, and is learnt afresh.
+    A saved or former model may fit after all. Failing that, a second of new data added to the
+    history is enough for modes that a hit has left ringing. Otherwise the noise has changed, and is
+    learnt afresh.
     """
 
-    def __init__(self, history: NoiseHistory, former: Model | None, first_fit_steps: int = FIRST_FIT_STEPS) -> None:
-        self._history, self.former, self._step = history, former, history.baseband.step
+    def __init__(
+        self, history: NoiseHistory, former: Model | None, first_fit_steps: int = FIRST_FIT_STEPS
+    ) -> None:
+        self._history = history
+        self.former = former
+        self._step = history.baseband.step
         self._first_fit_steps = self._fit_at = first_fit_steps
         self._pieces: list[list[Array]] = [[]]
         self._steps = 0
@@ -150,7 +183,10 @@ class Relearning:
         self._steps -= steps - kept
 
     def attempt(self) -> tuple[Model, float] | None:
-        """A model and the present level of the noise under it. Raises NO_MODEL if the data allow none."""
+        """A model and the present level of the noise under it.
+
+        Raises NO_MODEL if the data allow none.
+        """
         retry = self._retry_at <= self._steps <= 2 * _TRIAL_STEPS + _FEWEST_TRIAL_STEPS
         if not retry and self._steps < self._fit_at:
             return None
@@ -158,7 +194,10 @@ class Relearning:
         try:
             return self._retry(pieces) if self._steps < self._fit_at else self._learn_afresh(pieces)
         except NO_MODEL:
-            self._pieces, self._steps, self.former, self._history.chunks = [[]], 0, None, []
+            self._pieces = [[]]
+            self._steps = 0
+            self.former = None
+            self._history.chunks = []
             raise
 
     def _retry(self, pieces: list[Array]) -> tuple[Model, float] | None:
@@ -172,7 +211,8 @@ class Relearning:
         if history.chunks:
             self._retry_at = self._steps + _TRIAL_STEPS
             whitening, chunks = self._screened(history.chunks, pieces, history.chunks[-1].weight)
-            # A model that serves two different noises serves neither well, and would hide what has changed.
+            # A model that serves two different noises serves neither well, and would hide what has
+            # changed.
             if self.former and whitening.log_error > self.former.whitening.log_error + _SAME_NOISE:
                 return None
             model = history.model(whitening)
@@ -188,7 +228,8 @@ class Relearning:
         model = self._history.model(whitening)
         trial = try_model(model, [chunk.samples for chunk in chunks])
         if trial is None or trial.excess > 1:
-            # Too few samples for the order that this noise needs, perhaps. In the end, make do and lower the SNRs.
+            # Too few samples for the order that this noise needs, perhaps. In the end, make do and
+            # lower the SNRs.
             if self._fit_at < 8 * self._first_fit_steps:
                 self._fit_at *= 2
                 return None
@@ -196,7 +237,9 @@ class Relearning:
         self._history.chunks = self._history.unwatched = chunks
         return model, trial.scale if trial else 1.0
 
-    def _screened(self, base: list[Chunk], pieces: list[Array], weight: float) -> tuple[Whitening, list[Chunk]]:
+    def _screened(
+        self, base: list[Chunk], pieces: list[Array], weight: float
+    ) -> tuple[Whitening, list[Chunk]]:
         """Fits, leaves out the steps that stand out under that fit, and fits again."""
         step = self._step
         clean = [np.ones(len(piece) // step, bool) for piece in pieces]
@@ -210,7 +253,11 @@ class Relearning:
             if not any((now & was).any() for now, was in zip(loud, clean, strict=True)):
                 break
             clean = [was & ~now for now, was in zip(loud, clean, strict=True)]
-            spans = [p[a * step : b * step] for p, flags in zip(pieces, clean, strict=True) for a, b in runs(flags)]
+            spans = [
+                p[a * step : b * step]
+                for p, flags in zip(pieces, clean, strict=True)
+                for a, b in runs(flags)
+            ]
             spans = [span for span in spans if len(span) >= _FEWEST_TRIAL_STEPS * step]
             if 3 * sum(map(len, spans)) < sum(map(len, pieces)):
                 break
@@ -237,7 +284,9 @@ def _latest(pieces: list[Array], samples: int) -> list[Array]:
 
 
 def _step_energies(whitening: Whitening, x: Array, step: int) -> Array:
-    """The mean square of each whitened step, with zeros for the samples that have too few before them."""
+    """The mean square of each whitened step, with zeros for the samples that have too few before
+    them.
+    """
     w = whitening.apply(x)
     w[: whitening.order] = 0
     return np.asarray((np.abs(w) ** 2).reshape(len(x) // step, -1).mean(axis=1))

@@ -27,7 +27,8 @@ class Verdict(Enum):
 
 
 def departures(model: Model, ratios: Array, steps: Array | float) -> Array:
-    """In standard deviations, how far mean powers over `steps` lie from 1; a quiet template is no concern.
+    """In standard deviations, how far mean powers over `steps` lie from 1; a quiet template is no
+    concern.
 
     The model's own errors are counted, as if it were one more measurement.
     """
@@ -39,18 +40,22 @@ def departures(model: Model, ratios: Array, steps: Array | float) -> Array:
 
 class Monitor:
     def __init__(self, model: Model, scale: float) -> None:
-        self._model, self._memory = model, 16
+        self._model = model
+        self._memory = 16
         self.scale = scale
         """The variance of the whitened noise."""
         self._per_expected = np.ones(len(model.samples_per_step))
         self._per_expected[model.channels :] /= model.inflation
-        self._sums, self._fading = np.zeros((len(_MEMORIES), len(self._per_expected))), np.array(_MEMORIES)[:, None]
+        self._sums = np.zeros((len(_MEMORIES), len(self._per_expected)))
+        self._fading = np.array(_MEMORIES)[:, None]
         self._weights = [(0.0, 0.0)] * len(_MEMORIES)
         """For each memory, the sums of the steps' weights and of their squares."""
 
     def update(self, power: Array) -> Verdict:
-        """`power` holds the rows of `Scan.power` for the latest steps that are free of transients."""
-        model, steps = self._model, len(power)
+        """`power` holds the rows of `Scan.power` for the latest steps that are free
+        of transients."""
+        model = self._model
+        steps = len(power)
         if steps < 3:
             return Verdict.FITS
         sums = power.sum(axis=0, dtype=float)
@@ -59,9 +64,15 @@ class Monitor:
             return Verdict.BROKEN
         change = abs(math.log(level / self.scale))
         if change > 0.03 + 5 / math.sqrt(steps * model.baseband.step * model.channels):
-            risen, self.scale, self._memory = level > self.scale, level, steps
+            risen = level > self.scale
+            self.scale = level
+            self._memory = steps
             # The templates lag the channels, so just after a fall they still show the old level.
-            if risen and self._verdict(sums[None] * self._per_expected / (level * steps), [steps]) is Verdict.BROKEN:
+            if (
+                risen
+                and self._verdict(sums[None] * self._per_expected / (level * steps), [steps])
+                is Verdict.BROKEN
+            ):
                 return Verdict.BROKEN
             return Verdict.JUMPED if change > math.log(_BROKEN_RATIO) else Verdict.FITS
         self._memory = min(self._memory + steps, _LEVEL_MEMORY_STEPS)
@@ -69,19 +80,31 @@ class Monitor:
 
         self._sums *= self._fading
         self._sums += sums * self._per_expected / level
-        self._weights = [(a * m + steps, b * m * m + steps) for (a, b), m in zip(self._weights, _MEMORIES, strict=True)]
+        self._weights = [
+            (a * m + steps, b * m * m + steps)
+            for (a, b), m in zip(self._weights, _MEMORIES, strict=True)
+        ]
         ratios = self._sums / [[total] for total, _ in self._weights]
         return self._verdict(ratios, [total**2 / squares for total, squares in self._weights])
 
     def _verdict(self, ratios: Array, effective: list[float]) -> Verdict:
-        """From rows of power ratios, each a mean over so many steps. The last row has the longest memory."""
+        """From rows of power ratios, each a mean over so many steps.
+
+        The last row has the longest memory.
+        """
         model = self._model
         # The Gaussian approximation is cheap, and overstates any excess.
         rough = (np.square(ratios - 1) * model.samples_per_step).max(axis=1).tolist()
         if all(value * count < 4.5**2 for value, count in zip(rough, effective, strict=True)):
             return Verdict.FITS
         sigmas = departures(model, ratios, np.array(effective)[:, None])
-        limits = np.where(np.arange(ratios.shape[1]) < model.channels, _BROKEN_CHANNEL_RATIO, _BROKEN_RATIO)
+        limits = np.where(
+            np.arange(ratios.shape[1]) < model.channels, _BROKEN_CHANNEL_RATIO, _BROKEN_RATIO
+        )
         if ((sigmas > 6) & ((ratios > limits) | (ratios < 1 / limits))).any():
             return Verdict.BROKEN
-        return Verdict.DRIFTED if effective[-1] >= _DRIFT_STEPS and sigmas[-1].max() >= 5.5 else Verdict.FITS
+        return (
+            Verdict.DRIFTED
+            if effective[-1] >= _DRIFT_STEPS and sigmas[-1].max() >= 5.5
+            else Verdict.FITS
+        )

@@ -1,8 +1,10 @@
-"""The false-alarm rate: how often this antenna's own noise makes a wave of at least a given ranking SNR.
+"""The false-alarm rate: how often this antenna's own noise makes a wave of at least a given ranking
+SNR.
 
-It has two parts. Steady noise has a Gaussian tail, whose form is known and whose height is fitted to the counted
-triggers. Each event too loud for that tail adds a power law of its own. Both are kept over the last ten minutes and
-over the last month of live time, and the higher rate counts, so it rises as soon as the data turn glitchy.
+It has two parts. Steady noise has a Gaussian tail, whose form is known and whose height is fitted
+to the counted triggers. Each event too loud for that tail adds a power law of its own. Both are
+kept over the last ten minutes and over the last month of live time, and the higher rate counts, so
+it rises as soon as the data turn glitchy.
 """
 
 import math
@@ -16,7 +18,8 @@ from pipeline.search.setup import Setup
 HORIZONS_S = np.array([600.0, 30 * 86400.0])
 LOWEST_HZ = 1e-20
 
-_RATIO, _BINS = 1.01, 800
+_RATIO = 1.01
+_BINS = 800
 _EDGES = 4.0 * _RATIO ** np.arange(_BINS)
 _PRIOR_COUNTS = 3.0  # the theoretical height is trusted as much as this many counted triggers
 _FORM_COUNTS = 8.0  # and the form as much as this many
@@ -42,7 +45,9 @@ class Counts(NamedTuple):
 
 class Background:
     def __init__(self, setup: Setup, saved: Counts | None = None) -> None:
-        self._bank, self._width_hz, self._modes = setup.bank, setup.baseband.width_hz, setup.response.modes
+        self._bank = setup.bank
+        self._width_hz = setup.baseband.width_hz
+        self._modes = setup.response.modes
         self._counts = saved.counts.copy() if saved else np.zeros((len(HORIZONS_S), 2, _BINS))
         self._live_s = saved.live_s.copy() if saved else np.zeros(len(HORIZONS_S))
         self._seen_s = 0.0
@@ -56,14 +61,19 @@ class Background:
         return Counts(self._counts.copy(), self._live_s.copy())
 
     def gaussian_hz(self, rank: Array | float, spread_hz: float) -> Array:
-        """Hotelling's tube formula: the volume of the family of templates sets the rate of its maxima.
+        """Hotelling's tube formula: the volume of the family of templates sets the rate of its
+        maxima.
 
-        A short burst ranges over time, direction and polarization; the bank adds frequency and duration.
+        A short burst ranges over time, direction and polarization; the bank adds frequency and
+        duration.
         """
-        power, bank = np.square(rank), self._bank
+        power = np.square(rank)
+        bank = self._bank
         durations = math.log(bank.longest_s / bank.shortest_s)
         rate = 1.25 * spread_hz * power**2.5
-        rate = rate + 0.1 * self._width_hz * durations * (power + bank.penalty) ** 3.5 * math.exp(-bank.penalty / 2)
+        rate = rate + 0.1 * self._width_hz * durations * (power + bank.penalty) ** 3.5 * math.exp(
+            -bank.penalty / 2
+        )
         return np.asarray(rate * (power / 4) ** (self._modes - 5) * np.exp(-power / 2))
 
     def advance(self, live_s: float) -> None:
@@ -80,20 +90,35 @@ class Background:
         """`spread_hz` is the rms width of the sensitive band."""
         if self._curve[0] != spread_hz:
             self._curve = spread_hz, self.gaussian_hz(_EDGES, spread_hz)
-        curve, first, above = self._curve[1], self._first, self._bin(rank) + 1
-        tail_hz, reach = float(self.gaussian_hz(rank, spread_hz)), np.minimum(_EDGES * _RATIO / rank, 1) ** _SLOPE
-        share = min(max(math.log(_EDGES[above - 1] * _RATIO / rank, _RATIO), 0), 1)  # of its own bin that lies above it
-        rates, gaussian = [], []
-        for (waves, vetoed), live_s in zip(self._counts, np.maximum(self._live_s, _SHORTEST_S).tolist(), strict=True):
+        curve = self._curve[1]
+        first = self._first
+        above = self._bin(rank) + 1
+        tail_hz = float(self.gaussian_hz(rank, spread_hz))
+        reach = np.minimum(_EDGES * _RATIO / rank, 1) ** _SLOPE
+        # Of its own bin that lies above it.
+        share = min(max(math.log(_EDGES[above - 1] * _RATIO / rank, _RATIO), 0), 1)
+        rates = []
+        gaussian = []
+        for (waves, vetoed), live_s in zip(
+            self._counts, np.maximum(self._live_s, _SHORTEST_S).tolist(), strict=True
+        ):
             expected = live_s * float(curve[first] - curve[first + _FITTED_BINS])
-            height = (_PRIOR_COUNTS + float(waves[first : first + _FITTED_BINS].sum())) / (_PRIOR_COUNTS + expected)
+            height = (_PRIOR_COUNTS + float(waves[first : first + _FITTED_BINS].sum())) / (
+                _PRIOR_COUNTS + expected
+            )
             loud = int((curve > _OUTLIER / (height * live_s)).sum())
             outliers = float((waves[loud:] + _VETO_LEAK * vetoed[loud:]) @ reach[loud:])
             counted = float(waves[above:].sum() + waves[above - 1] * share)
-            # Where the tail has been counted, the count outweighs the formula, which is right only far out.
-            steady, fitted_hz = counted - float(waves[max(loud, above - 1) :].sum()), height * tail_hz
-            gaussian.append(fitted_hz * (_FORM_COUNTS + max(steady, 0)) / (_FORM_COUNTS + fitted_hz * live_s))
-            rates.append(max(gaussian[-1] + outliers / live_s, (counted - 2 * math.sqrt(counted)) / live_s))
+            # Where the tail has been counted, the count outweighs the formula, which is right only
+            # far out.
+            steady = counted - float(waves[max(loud, above - 1) :].sum())
+            fitted_hz = height * tail_hz
+            gaussian.append(
+                fitted_hz * (_FORM_COUNTS + max(steady, 0)) / (_FORM_COUNTS + fitted_hz * live_s)
+            )
+            rates.append(
+                max(gaussian[-1] + outliers / live_s, (counted - 2 * math.sqrt(counted)) / live_s)
+            )
         extrapolated = float(self._counts[-1, 0, above - 1 :].sum()) < 0.5
         return Significance(max(*rates, LOWEST_HZ), max(gaussian[-1], LOWEST_HZ), extrapolated)
 

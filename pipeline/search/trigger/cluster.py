@@ -1,7 +1,7 @@
 """Makes one trigger of the many threshold crossings that one event causes.
 
-A crossing is dropped when a louder one could have put it there. How much a louder one can leak at each distance
-follows from the model's own filters, so a loud glitch hides no more than it must.
+A crossing is dropped when a louder one could have put it there. How much a louder one can leak at
+each distance follows from the model's own filters, so a loud glitch hides no more than it must.
 """
 
 import math
@@ -14,7 +14,9 @@ from pipeline.physics.arrays import Array
 from pipeline.search.filters.model import Model
 
 EXCESS_ENERGY = -1
-"""In place of a level of the bank: more whitened energy in a step than noise makes, whatever its form."""
+"""In place of a level of the bank: more whitened energy in a step than noise makes, whatever its
+form.
+"""
 
 _SAFETY = 1.4
 _TAIL = 0.02
@@ -32,13 +34,22 @@ class Crossing(NamedTuple):
     level: int
     template: int
     extent: int
-    """The longest level that fits the event nearly as well. It decides the wait, and how far the event may leak."""
+    """The longest level that fits the event nearly as well.
+
+    It decides the wait, and how far the event may leak.
+    """
 
 
 def _merged(loud: Crossing, faint: Crossing) -> Crossing:
-    """Any short burst fits the first level of sine-Gaussians nearly as well, so that one says nothing."""
+    """Any short burst fits the first level of sine-Gaussians nearly as well, so that one says
+    nothing.
+    """
     longer = loud.level != EXCESS_ENERGY and faint.extent > max(loud.extent, 1)
-    return loud._replace(extent=faint.extent) if longer and faint.value > _NEARLY * loud.value else loud
+    return (
+        loud._replace(extent=faint.extent)
+        if longer and faint.value > _NEARLY * loud.value
+        else loud
+    )
 
 
 class Clusterer:
@@ -53,7 +64,9 @@ class Clusterer:
         self._taus = [level.tau for level in model.bank.levels] + [model.baseband.step / 2]
         self._leaks: dict[tuple[int, int], Array] = {}
         self._span = max(model.size, 2 * model.memory + _RINGING_STEPS * model.baseband.step)
-        self.longest_hold = max(model.look, model.memory) + model.core + math.ceil(3 * max(self._taus))
+        self.longest_hold = (
+            max(model.look, model.memory) + model.core + math.ceil(3 * max(self._taus))
+        )
         """No crossing waits for data further than this beyond its position."""
 
     def add(self, new: Crossing) -> None:
@@ -63,11 +76,15 @@ class Clusterer:
                 return
         self._recent = [old for old in self._recent if new.position - old.position < self._span]
         for old in self._recent:
-            twin = abs(new.position - old.position) <= self._model.core and new.value < 2 * old.value
+            twin = (
+                abs(new.position - old.position) <= self._model.core and new.value < 2 * old.value
+            )
             if twin or self._explains(old, new):
                 return
         explained = [old for old in self.pending if self._explains(new, old)]
-        self.pending = [old for old in self.pending if old not in explained] + [reduce(_merged, explained, new)]
+        self.pending = [old for old in self.pending if old not in explained] + [
+            reduce(_merged, explained, new)
+        ]
 
     def release(self, frontier: int) -> list[Crossing]:
         """Those that the data before `frontier` have settled, in order of time."""
@@ -100,8 +117,11 @@ class Clusterer:
         return self._leaks[source, victim]
 
     def _leak_table(self, source: int, victim: int) -> Array:
-        """The most SNR that an event found at one level puts into another, for each unit of its own, by lag."""
-        model, lags = self._model, np.arange(self._span)
+        """The most SNR that an event found at one level puts into another, for each unit of its
+        own, by lag.
+        """
+        model = self._model
+        lags = np.arange(self._span)
         share = np.full(self._span, _RINGING)
         share[: len(model.tail)] = np.maximum(model.tail, _RINGING)
         # The event may be a ring-down, longer than the template that found it.
@@ -109,7 +129,9 @@ class Clusterer:
         decay = min(max(2.5 * tau, model.lead), 1.5 * model.bank.longest_s * model.baseband.rate_hz)
         share = np.maximum(share, np.exp(-2 * np.maximum(lags - tau, 0) / decay))
         # Or it may have a faint, long tail, as a merger does.
-        share = np.maximum(share, _TAIL * np.exp(-2 * lags / (model.bank.longest_s * model.baseband.rate_hz)))
+        share = np.maximum(
+            share, _TAIL * np.exp(-2 * lags / (model.bank.longest_s * model.baseband.rate_hz))
+        )
         offsets = np.linspace(0, 2, 5)[:, None]
         shifted = share[np.maximum(lags - offsets * self._taus[victim], 0).astype(int)]
         share = (shifted * np.exp(-2 * offsets**2)).max(axis=0)

@@ -1,7 +1,8 @@
 """Searches the baseband of one set of channels, and keeps its noise model up to date.
 
-Every decision falls on a step or a *tick* (16 steps) of the data, so the result is the same however many steps
-arrive at once. Long batches are filtered ahead on the bet that the model will hold, and again if it does not.
+Every decision falls on a step or a *tick* (16 steps) of the data, so the result is the same however
+many steps arrive at once. Long batches are filtered ahead on the bet that the model will hold, and
+again if it does not.
 """
 
 from collections.abc import Callable
@@ -9,7 +10,13 @@ from collections.abc import Callable
 from pipeline.physics.arrays import Array
 from pipeline.search.condition.buffers import Tape
 from pipeline.search.filters.model import Model
-from pipeline.search.noise.learning import FIRST_FIT_STEPS, HISTORY_STEPS, NO_MODEL, NoiseHistory, Relearning
+from pipeline.search.noise.learning import (
+    FIRST_FIT_STEPS,
+    HISTORY_STEPS,
+    NO_MODEL,
+    NoiseHistory,
+    Relearning,
+)
 from pipeline.search.noise.monitor import Monitor, Verdict
 from pipeline.search.trigger.livetime import LiveTime
 from pipeline.search.trigger.segment import CHUNK_STEPS, Detection, Stretch
@@ -29,12 +36,17 @@ class Detector:
         note: Callable[[str, str], None],
         saved: Model | None = None,
     ) -> None:
-        self.history, self._threshold, self._live, self._note = history, threshold, live, note
+        self.history = history
+        self._threshold = threshold
+        self._live = live
+        self._note = note
         self.warmup_steps = warmup_steps
         """Steps of good data still needed before the search may start."""
         self._size = history.baseband.step
         self._saved = saved
-        self._relearning: Relearning | None = Relearning(history, saved, min(FIRST_FIT_STEPS, max(48, warmup_steps)))
+        self._relearning: Relearning | None = Relearning(
+            history, saved, min(FIRST_FIT_STEPS, max(48, warmup_steps))
+        )
         self._stretch: Stretch | None = None
         self.obstacle: Exception | None = None
         """Why the last attempt at a model failed, if it did."""
@@ -59,7 +71,11 @@ class Detector:
     @property
     def restoring(self) -> bool:
         """Whether the saved model is still being tried against the data."""
-        return self._saved is not None and self._relearning is not None and self._relearning.former is self._saved
+        return (
+            self._saved is not None
+            and self._relearning is not None
+            and self._relearning.former is self._saved
+        )
 
     @property
     def waiting(self) -> bool:
@@ -67,7 +83,10 @@ class Detector:
         return self._stretch is not None and bool(self._stretch.clusterer.pending)
 
     def patience(self, step: int) -> int:
-        """How many steps from this one may come at once. A first model also changes what counts as bad data."""
+        """How many steps from this one may come at once.
+
+        A first model also changes what counts as bad data.
+        """
         return CHUNK_STEPS if self._stretch else TICK - step % TICK
 
     def begin(self, step: int, channels: int, gps_ns: Callable[[float], int]) -> None:
@@ -79,7 +98,10 @@ class Detector:
             self._start(self._stretch.model, self._stretch.monitor, step)
 
     def interrupt(self) -> None:
-        """The stretch ends. Whatever is still pending may be the fault itself, so it is dropped as dead time."""
+        """The stretch ends.
+
+        Whatever is still pending may be the fault itself, so it is dropped as dead time.
+        """
         if self._x is None:
             return
         if self._stretch:
@@ -98,7 +120,9 @@ class Detector:
         while self._step < end:
             tick = (self._step // TICK + 1) * TICK
             if self._stretch:
-                self._search(self._stretch, self._x, min(end, tick + max(0, self._refit_in - 1) * TICK))
+                self._search(
+                    self._stretch, self._x, min(end, tick + max(0, self._refit_in - 1) * TICK)
+                )
             elif self._relearning:
                 self._learn(self._relearning, self._x, min(end, tick))
 
@@ -116,7 +140,8 @@ class Detector:
         if found:
             model, scale = found
             if model is self._saved:  # it held from the first sample, so those are searched too
-                self.warmup_steps, self._step = 0, self._first
+                self.warmup_steps = 0
+                self._step = self._first
             self._note("restored" if model is relearning.former else "relearnt", "")
             self._relearning = self._saved = self.obstacle = None
             self._start(model, Monitor(model, scale), self._step)
@@ -130,9 +155,13 @@ class Detector:
             self._live.open(self._stretch.earliest, self._gps_ns)
 
     def _schedule(self, model: Model) -> None:
-        """Refit when there is twice as much to fit to, at the end of the warm-up, and at least every minute."""
+        """Refit when there is twice as much to fit to, at the end of the warm-up, and at least
+        every minute.
+        """
         steps = min(_REFIT_STEPS, model.whitening.samples // self._size)
-        self._refit_in = -(-(min(steps, self.warmup_steps) if self.warmup_steps > 0 else steps) // TICK)
+        self._refit_in = -(
+            -(min(steps, self.warmup_steps) if self.warmup_steps > 0 else steps) // TICK
+        )
 
     def _search(self, stretch: Stretch, x: Tape, stop: int) -> None:
         if self._step < stretch.first_step:
@@ -143,8 +172,14 @@ class Detector:
             until = min(stop, (self._step // TICK + 1) * TICK)
             for step, crossing, shadow in stretch.examine(scan, self._step, until):
                 self._live.cut(*shadow)
-                if crossing and self._live.since is not None and crossing.position >= self._live.since:
-                    self.detections.append(stretch.detection(crossing, step, self._live.total_ns / 1e9))
+                if (
+                    crossing
+                    and self._live.since is not None
+                    and crossing.position >= self._live.since
+                ):
+                    self.detections.append(
+                        stretch.detection(crossing, step, self._live.total_ns / 1e9)
+                    )
             self.warmup_steps -= until - self._step
             self._step = until
             if until % TICK == 0 and not self._model_holds(stretch, x):
@@ -188,7 +223,8 @@ class Detector:
     def _give_up(self, stretch: Stretch) -> None:
         self._live.close(0)
         self._store(stretch, stretch.judged - 4 * TICK)
-        self._stretch, self._relearning = None, Relearning(self.history, stretch.model)
+        self._stretch = None
+        self._relearning = Relearning(self.history, stretch.model)
 
     def _store(self, stretch: Stretch, until: int) -> None:
         if self._x is not None:

@@ -6,7 +6,10 @@ from pipeline.events.segments import Segment, without
 
 
 class LiveTime:
-    """Positions are baseband samples of the current stretch. Time is counted only once it can no longer be cut."""
+    """Positions are baseband samples of the current stretch.
+
+    Time is counted only once it can no longer be cut.
+    """
 
     def __init__(self) -> None:
         self.total_ns = 0
@@ -18,7 +21,9 @@ class LiveTime:
         self._gps_ns: Callable[[float], int] = round
 
     def open(self, position: int, gps_ns: Callable[[float], int]) -> None:
-        self.since, self._gps_ns, self._counted_ns = position, gps_ns, gps_ns(position)
+        self.since = position
+        self._gps_ns = gps_ns
+        self._counted_ns = gps_ns(position)
 
     def cut(self, start: int, end: int) -> None:
         if self.since is not None:
@@ -33,13 +38,16 @@ class LiveTime:
             if self._segments and self._segments[-1][1] == start:
                 start = self._segments.pop()[0]
             self._segments.append((start, end))
-        self._counted_ns, self._holes = end_ns, [hole for hole in self._holes if hole[1] > end_ns]
+        self._counted_ns = end_ns
+        self._holes = [hole for hole in self._holes if hole[1] > end_ns]
 
     def close(self, position: int) -> None:
         self.count(position)
-        self.since, self._holes = None, []
+        self.since = None
+        self._holes = []
 
     def take(self) -> list[Segment]:
         """What has been counted since the last call."""
-        segments, self._segments = self._segments, []
+        segments = self._segments
+        self._segments = []
         return segments

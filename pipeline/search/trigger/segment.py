@@ -1,4 +1,6 @@
-"""The trigger's work within one stretch of good data: crossings, clusters, and which steps hold noise alone."""
+"""The trigger's work within one stretch of good data: crossings, clusters, and which steps hold
+noise alone.
+"""
 
 import math
 from typing import NamedTuple
@@ -15,7 +17,8 @@ from pipeline.search.noise.monitor import Monitor, Verdict
 from pipeline.search.trigger.cluster import EXCESS_ENERGY, Clusterer, Crossing
 
 CHUNK_STEPS = 256
-_LOCAL_STEPS, _LOCAL_TEMPLATE_STEPS = 10, 24
+_LOCAL_STEPS = 10
+_LOCAL_TEMPLATE_STEPS = 24
 _UNVOUCHED_STEPS = 48
 _BLINDING_SNR = 3.0
 _PERSISTENT = 0.4  # of the peak; noise alone is below a quarter of the threshold
@@ -35,8 +38,13 @@ class Detection(NamedTuple):
 
 
 class Stretch:
-    def __init__(self, model: Model, monitor: Monitor, threshold: float, begun: int, step: int) -> None:
-        self.model, self.monitor, self._threshold, self._begun = model, monitor, threshold, begun
+    def __init__(
+        self, model: Model, monitor: Monitor, threshold: float, begun: int, step: int
+    ) -> None:
+        self.model = model
+        self.monitor = monitor
+        self._threshold = threshold
+        self._begun = begun
         self._size = model.baseband.step
         self.first_step = self._first_step(model)
         start = max(step, self.first_step)
@@ -49,7 +57,9 @@ class Stretch:
         self.stored = self.judged = self._scanner.filled_step
         """The steps up to which clean data have gone to the history, and to the monitor."""
         self.vouched = start
-        """The last of those that was clean: a transient since then may yet prove to be a change in the noise."""
+        """The last of those that was clean: a transient since then may yet prove to be a change in
+        the noise.
+        """
         self.earliest = self.last_released = start * self._size + model.memory
         """Before this, a crossing may be the tail of something that was never seen whole."""
         samples = self._size * model.channels
@@ -62,7 +72,8 @@ class Stretch:
         """Fill the filters from the data before `step`."""
         back = -(-(self.model.size + self.model.match.context) // self._size)
         start = max(self._first_step(self.model), step - min(back, CHUNK_STEPS))
-        self.first_step, self._scanner = max(start, self.first_step), Scanner(self.model, start)
+        self.first_step = max(start, self.first_step)
+        self._scanner = Scanner(self.model, start)
         return self._filter(x, start, step) if start < step else None
 
     def replace(self, model: Model, x: Tape, step: int) -> None:
@@ -70,7 +81,8 @@ class Stretch:
         self.rewind(step)
         self._power[step - 2 * CHUNK_STEPS : step][:] /= self.monitor.scale
         skipped = self.model.look - model.look
-        self.model, self.monitor = model, Monitor(model, 1.0)
+        self.model = model
+        self.monitor = Monitor(model, 1.0)
         self.clusterer.use(model)
         if (scan := self.prime(x, step)) and skipped > 0:
             for missed in range(max(scan.first_step, step - -(-skipped // self._size)), step):
@@ -88,12 +100,19 @@ class Stretch:
         if start > self._power.end:  # a new model has needed more steps to fill
             self._power.extend(start - self._power.end)[:] = self.monitor.scale
         self._power.append(scan.power)
-        self._loudness = np.maximum(scan.peak / self._threshold, scan.energy / self._energy_limit).tolist()
+        self._loudness = np.maximum(
+            scan.peak / self._threshold, scan.energy / self._energy_limit
+        ).tolist()
         return scan
 
-    def examine(self, scan: Scan, start: int, stop: int) -> list[tuple[int, Crossing | None, tuple[int, int]]]:
-        """For each cluster that closes in these steps: the step, its peak if that stands out, and time it blinds."""
-        loudness, scale = self._loudness[start - scan.first_step : stop - scan.first_step], self.monitor.scale
+    def examine(
+        self, scan: Scan, start: int, stop: int
+    ) -> list[tuple[int, Crossing | None, tuple[int, int]]]:
+        """For each cluster that closes in these steps: the step, its peak if that stands out, and
+        time it blinds.
+        """
+        loudness = self._loudness[start - scan.first_step : stop - scan.first_step]
+        scale = self.monitor.scale
         if not self.clusterer.pending and max(loudness) <= scale:
             return []
         closed = []
@@ -101,17 +120,28 @@ class Stretch:
             if level > scale:
                 self._collect(scan, step)
             if self.clusterer.pending:
-                closed += [(step, *self._close(c, step)) for c in self.clusterer.release((step + 1) * self._size)]
+                closed += [
+                    (step, *self._close(c, step))
+                    for c in self.clusterer.release((step + 1) * self._size)
+                ]
         return closed
 
     def _collect(self, scan: Scan, step: int) -> None:
-        row, scale, crossings = step - scan.first_step, self.monitor.scale, []
+        row = step - scan.first_step
+        scale = self.monitor.scale
+        crossings = []
         for index, level in enumerate(self.model.bank.levels):
             statistic = scan.statistic[level.slots, row]
             if (value := statistic.item(slot := int(statistic.argmax())) / scale) > self._threshold:
                 template, evaluation = divmod(slot, level.evaluations)
                 crossings.append(
-                    Crossing(self._scanner.position(index, step, evaluation), value, index, template, index)
+                    Crossing(
+                        self._scanner.position(index, step, evaluation),
+                        value,
+                        index,
+                        template,
+                        index,
+                    )
                 )
         if (excess := float(scan.energy[row]) / scale - self._energy_limit) > 0:
             whitened = self._scanner.whitened[step * self._size : (step + 1) * self._size]
@@ -123,15 +153,20 @@ class Stretch:
             self.clusterer.add(crossing)
 
     def _close(self, crossing: Crossing, step: int) -> tuple[Crossing | None, tuple[int, int]]:
-        model, position = self.model, crossing.position
+        model = self.model
+        position = crossing.position
         level = self._local_level(crossing, step)
         if level > 1 and crossing.value < TRANSIENT * level:
             # Not a transient but louder noise, which the monitor must be left to see.
             return None, (position - model.core, position + model.core) if level > 1.5 else (0, 0)
         if crossing.value >= TRANSIENT:
-            reach, half = self.clusterer.reach(crossing, 1), model.bank.levels[-1].half
-            before, after = min(reach, model.memory + half), reach + model.look + 2 * half
-            self._transients.append(((position - before) // self._size, (position + after) // self._size + 1))
+            reach = self.clusterer.reach(crossing, 1)
+            half = model.bank.levels[-1].half
+            before = min(reach, model.memory + half)
+            after = reach + model.look + 2 * half
+            self._transients.append(
+                ((position - before) // self._size, (position + after) // self._size + 1)
+            )
         self.last_released = max(self.last_released, position + model.core)
         blind = self.clusterer.reach(crossing, _BLINDING_SNR)
         own = self.clusterer.longest_hold  # so close to any event, only a louder one is seen
@@ -139,46 +174,75 @@ class Stretch:
 
     def _column(self, crossing: Crossing) -> int:
         levels = self.model.bank.levels[: crossing.level]
-        return self.model.channels + sum(len(level.frequency_hz) for level in levels) + crossing.template
+        return (
+            self.model.channels
+            + sum(len(level.frequency_hz) for level in levels)
+            + crossing.template
+        )
 
     def _local_level(self, crossing: Crossing, step: int) -> float:
-        """How much more than usual a crossing needs, from lower quartiles, which transients hardly move."""
+        """How much more than usual a crossing needs, from lower quartiles, which transients hardly
+        move.
+        """
         model = self.model
-        steps = min(max(_LOCAL_TEMPLATE_STEPS, 8 * model.bank.levels[-1].half // self._size), CHUNK_STEPS)
+        steps = min(
+            max(_LOCAL_TEMPLATE_STEPS, 8 * model.bank.levels[-1].half // self._size), CHUNK_STEPS
+        )
         power = self._power[step + 1 - steps : step + 1]
-        energy = sorted(power[-_LOCAL_STEPS:, : model.channels].sum(axis=1).tolist())[_LOCAL_STEPS // 4]
-        overall = energy / (model.channels * self.monitor.scale * (1 + 2 / math.sqrt(self._size * model.channels)))
+        energy = sorted(power[-_LOCAL_STEPS:, : model.channels].sum(axis=1).tolist())[
+            _LOCAL_STEPS // 4
+        ]
+        overall = energy / (
+            model.channels * self.monitor.scale * (1 + 2 / math.sqrt(self._size * model.channels))
+        )
         if crossing.level == EXCESS_ENERGY:
             own = float(np.sort(power[:, model.channels :], axis=0)[steps // 4].max()) / 1.5
         else:
             own = sorted(power[:, self._column(crossing)].tolist())[steps // 4]
-        # New noise in one channel alone has few degrees of freedom, and so peaks far above its mean.
-        return max(overall, own / (1.15 * model.inflation * self.monitor.scale)) * min(max(overall, 1.0), 1.7) ** 3
+        # New noise in one channel alone has few degrees of freedom, and so peaks far above its
+        # mean.
+        return (
+            max(overall, own / (1.15 * model.inflation * self.monitor.scale))
+            * min(max(overall, 1.0), 1.7) ** 3
+        )
 
     def _persists(self, crossing: Crossing, step: int) -> bool:
-        """Whether the longest template has not let go since its peak, as with a line that has just appeared."""
+        """Whether the longest template has not let go since its peak, as with a line that has just
+        appeared.
+        """
         levels = self.model.bank.levels
         if not 0 < crossing.level == len(levels) - 1:
             return False
         peak_step = (crossing.position + levels[-1].half + self.model.look) // self._size
         least = float(self._power[peak_step : step + 1][:, self._column(crossing)].min())
-        return 2 * self.model.modes * least > _PERSISTENT * crossing.value * self.monitor.scale * self.model.inflation
+        return (
+            2 * self.model.modes * least
+            > _PERSISTENT * crossing.value * self.monitor.scale * self.model.inflation
+        )
 
     def detection(self, crossing: Crossing, step: int, live_s: float) -> Detection:
-        model, end = self.model, (step + 1) * self._size
+        model = self.model
+        end = (step + 1) * self._size
         start = max(end - model.size, crossing.position - model.size // 2 + model.memory // 2)
         noise_rms = math.sqrt(self.monitor.scale * model.inflation)
         whitened = self._scanner.whitened[start:end] / noise_rms
-        return Detection(model, crossing, whitened, start, noise_rms, self._persists(crossing, step), live_s)
+        return Detection(
+            model, crossing, whitened, start, noise_rms, self._persists(crossing, step), live_s
+        )
 
     def settled(self, step: int) -> int:
-        earliest = min((crossing.position for crossing in self.clusterer.pending), default=step * self._size)
+        earliest = min(
+            (crossing.position for crossing in self.clusterer.pending), default=step * self._size
+        )
         return min(earliest - 2 * self.model.core, step * self._size - self.clusterer.longest_hold)
 
     def judge(self, step: int) -> Verdict:
         """Show the monitor the steps that no transient can reach any more."""
-        start, reach = self.judged, self.model.memory + self.model.bank.levels[-1].half
-        self.judged = max(start, (self.settled(step) - reach) // self._size, step - CHUNK_STEPS // 2)
+        start = self.judged
+        reach = self.model.memory + self.model.bank.levels[-1].half
+        self.judged = max(
+            start, (self.settled(step) - reach) // self._size, step - CHUNK_STEPS // 2
+        )
         if self.judged == start:
             return Verdict.FITS
         power = self._power[start : self.judged]
@@ -187,7 +251,11 @@ class Stretch:
             return self.monitor.update(power)
         clean = self._clean(start, self.judged)
         seen = np.flatnonzero(clean)
-        self.vouched = max(self.vouched, self.judged - _UNVOUCHED_STEPS, start + int(seen[-1]) if len(seen) > 2 else 0)
+        self.vouched = max(
+            self.vouched,
+            self.judged - _UNVOUCHED_STEPS,
+            start + int(seen[-1]) if len(seen) > 2 else 0,
+        )
         return self.monitor.update(power[clean])
 
     def _clean(self, start: int, stop: int) -> Array:
@@ -199,13 +267,19 @@ class Stretch:
 
     def chunks(self, x: Tape, until: int) -> list[Chunk]:
         """The clean data that have not gone to the history yet."""
-        start, model, chunks = self.stored, self.model, []
+        start = self.stored
+        model = self.model
+        chunks = []
         if until > start:
             for low, high in runs(self._clean(start, until)):
                 if (high - low) * self._size >= 3 * model.whitening.order + 4 * self._size:
-                    level = self._power[start + low : start + high][:, : model.channels].mean(dtype=float)
+                    level = self._power[start + low : start + high][:, : model.channels].mean(
+                        dtype=float
+                    )
                     samples = x[(start + low) * self._size : (start + high) * self._size]
-                    chunks.append(Chunk(samples, (1 + model.whitening.overfit) / max(float(level), 1e-30)))
+                    chunks.append(
+                        Chunk(samples, (1 + model.whitening.overfit) / max(float(level), 1e-30))
+                    )
             self.stored = until
             self._transients = [span for span in self._transients if span[1] > until]
         return chunks

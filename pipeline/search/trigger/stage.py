@@ -1,4 +1,7 @@
-"""The trigger stage: frames in; triggers and live time out. It reads no clock and touches no socket or file."""
+"""The trigger stage: frames in; triggers and live time out.
+
+It reads no clock and touches no socket or file.
+"""
 
 import math
 from collections import Counter
@@ -57,15 +60,23 @@ class TriggerStage:
         note: Callable[[str, str], None] = lambda what, detail: None,
         saved: SavedNoise | None = None,
     ) -> None:
-        """`note(what, detail)` hears of troubles and of changes of model; `what` comes from a fixed set."""
-        self.setup, self._baseband, self._note = setup, setup.baseband, note
-        self.timeline, self.live = Timeline(setup.baseband.sample_rate_hz, note), LiveTime()
+        """`note(what, detail)` hears of troubles and of changes of model; `what` comes from a fixed
+        set.
+        """
+        self.setup = setup
+        self._baseband = setup.baseband
+        self._note = note
+        self.timeline = Timeline(setup.baseband.sample_rate_hz, note)
+        self.live = LiveTime()
         self.simulated = setup.simulated
         self.bad_steps: Counter[str] = Counter()
         self.faults = [""] * setup.searched
         """What was wrong with each channel in the latest step."""
-        self._choice = ChannelChoice(setup.response, saved.active if saved else list(range(setup.searched)))
-        self._floor, self._dispatch = Floor(setup.searched), Dispatch(setup)
+        self._choice = ChannelChoice(
+            setup.response, saved.active if saved else list(range(setup.searched))
+        )
+        self._floor = Floor(setup.searched)
+        self._dispatch = Dispatch(setup)
         self._most_steps = max(1, min(CHUNK_STEPS, _BATCH_SAMPLES // self._baseband.raw_step))
         self.batch = self._most_steps * self._baseband.raw_step
         """`process` is cheapest when this many samples are `unprocessed`."""
@@ -76,14 +87,33 @@ class TriggerStage:
         self._step = self._settling = 0
         self._in_stretch = False
         self._triggers: list[Trigger] = []
-        self._listen_to(self._choice.active, [], math.ceil(setup.settings.warmup_s / self._baseband.step_s), saved)
+        self._listen_to(
+            self._choice.active,
+            [],
+            math.ceil(setup.settings.warmup_s / self._baseband.step_s),
+            saved,
+        )
 
-    def feed(self, gps_ns: int, samples: Array, valid: bool = True, simulated: bool = False, parts: int = 1) -> None:
-        """One frame, or `parts` joined, of shape (rows, samples). Nothing comes of it before `process`."""
+    def feed(
+        self,
+        gps_ns: int,
+        samples: Array,
+        valid: bool = True,
+        simulated: bool = False,
+        parts: int = 1,
+    ) -> None:
+        """One frame, or `parts` joined, of shape (rows, samples).
+
+        Nothing comes of it before `process`.
+        """
         self.simulated |= simulated
         self.unprocessed += samples.shape[1]
         timeline = self.timeline
-        pieces = timeline.push(gps_ns, samples, valid) if parts == 1 else timeline.push_joined(gps_ns, samples, parts)
+        pieces = (
+            timeline.push(gps_ns, samples, valid)
+            if parts == 1
+            else timeline.push_joined(gps_ns, samples, parts)
+        )
         for piece in pieces:
             self._queue(piece)
         if not valid and timeline.interrupted:
@@ -91,7 +121,9 @@ class TriggerStage:
 
     def process(self) -> Progress:
         self._analyse()
-        triggers, self._triggers, self.unprocessed = self._triggers, [], 0
+        triggers = self._triggers
+        self._triggers = []
+        self.unprocessed = 0
         return Progress(triggers, self.live.take())
 
     def finish(self) -> Progress:
@@ -105,8 +137,9 @@ class TriggerStage:
     def due(self) -> bool:
         """Whether to `process` now, for the least latency.
 
-        A pass costs much the same for three steps as for one. A crossing must wait for its sidelobes anyway, so while
-        none is waiting, saving two passes in three adds less than a step to the latency.
+        A pass costs much the same for three steps as for one. A crossing must wait for its
+        sidelobes anyway, so while none is waiting, saving two passes in three adds less than a step
+        to the latency.
         """
         hurried = self.detector.waiting or self._dispatch.waiting or self._triggers
         return self.unprocessed > (0 if hurried else 2.5 * self._baseband.raw_step)
@@ -128,18 +161,27 @@ class TriggerStage:
 
     @property
     def state(self) -> State:
-        detector, names = self.detector, self.setup.channels
+        detector = self.detector
+        names = self.setup.channels
         if self.timeline.end_ns is None:
             return State("no_data", "no frame has come yet")
         if self._clock is None:
             return State("bad_data", "the frames are marked not valid")
         if blamed := tuple(channel for channel in self._active if self.faults[channel]):
-            return State("bad_data", "; ".join(f"{names[c]} {_FAULT_WORDS[self.faults[c]]}" for c in blamed), blamed)
+            return State(
+                "bad_data",
+                "; ".join(f"{names[c]} {_FAULT_WORDS[self.faults[c]]}" for c in blamed),
+                blamed,
+            )
         if isinstance(error := detector.obstacle, SingularNoiseError | DeafError):
             blamed = tuple(self._active[column] for column in error.columns)
             listed = ", ".join(names[channel] for channel in blamed)
             if isinstance(error, DeafError):
-                return State("singular", f"{listed}: no resonance shows, and the other channels miss a mode", blamed)
+                return State(
+                    "singular",
+                    f"{listed}: no resonance shows, and the other channels miss a mode",
+                    blamed,
+                )
             return State("singular", f"{listed}: copies or combinations of each other", blamed)
         if detector.restoring:
             return State("warming", "checking the saved noise model")
@@ -152,7 +194,9 @@ class TriggerStage:
             return State("recovering", "refilling the filters after a fault")
         return State("observing", "")
 
-    def _listen_to(self, active: list[int], chunks: list[Chunk], warmup_steps: int, saved: SavedNoise | None) -> None:
+    def _listen_to(
+        self, active: list[int], chunks: list[Chunk], warmup_steps: int, saved: SavedNoise | None
+    ) -> None:
         response = WhitenedResponse(self._baseband, self.setup.response.through(active))
         history = NoiseHistory(self._baseband, self.setup.bank, response)
         history.add(chunks)
@@ -161,15 +205,19 @@ class TriggerStage:
         except NO_MODEL:
             model = None
         self._active = active
-        self.detector = Detector(history, self.setup.trigger_threshold, warmup_steps, self.live, self._note, model)
+        self.detector = Detector(
+            history, self.setup.trigger_threshold, warmup_steps, self.live, self._note, model
+        )
 
     def _queue(self, piece: Piece) -> None:
         samples, clock = piece
         if clock is not self._clock:
             self._break()
-            self._clock, self._step = clock, 0
+            self._clock = clock
+            self._step = 0
             keep = self._dispatch.kept_samples(self.detector.restoring)
-            self._raw, self._settling = Tape(len(samples), np.float32, keep, order="F"), self._context_steps
+            self._raw = Tape(len(samples), np.float32, keep, order="F")
+            self._settling = self._context_steps
         elif self._pieces and samples.dtype != self._pieces[-1].dtype:
             self._analyse()
         self._pieces.append(samples)
@@ -195,28 +243,36 @@ class TriggerStage:
     def _analyse(self) -> None:
         if not self._pieces:
             return
-        size, kind = self._baseband.raw_step, self._pieces[0].dtype
+        size = self._baseband.raw_step
+        kind = self._pieces[0].dtype
         greatest = 2 ** (8 * kind.itemsize - 1) - 1 if kind.kind == "i" else math.inf
         rail = min(self.setup.clip_level or math.inf, greatest)
         with np.errstate(invalid="ignore"):  # a signalling NaN warns when it is widened
             self._raw.widen(kind)
             np.concatenate(self._pieces, axis=1, out=self._raw.extend(self._waiting).T)
-        self._pieces, self._waiting = [], 0
-        while steps := min(self._raw.end // size - self._step, self._most_steps, self.detector.patience(self._step)):
-            raw = self._raw[self._step * size : (self._step + steps) * size][:, : self.setup.searched]
+        self._pieces = []
+        self._waiting = 0
+        while steps := min(
+            self._raw.end // size - self._step, self._most_steps, self.detector.patience(self._step)
+        ):
+            raw = self._raw[self._step * size : (self._step + steps) * size][
+                :, : self.setup.searched
+            ]
             codes = find_faults(raw, size, self._floor.spans, rail)
             if codes is None and self._choice.untroubled:
                 self._good(steps)
                 continue
             codes = np.zeros((steps, self.setup.searched), int) if codes is None else codes
-            end, changes = self._step + steps, np.flatnonzero((codes[1:] != codes[:-1]).any(axis=1)) + 1
+            end = self._step + steps
+            changes = np.flatnonzero((codes[1:] != codes[:-1]).any(axis=1)) + 1
             for stop in [*(self._step + changes).tolist(), end]:
                 while self._step < stop:
                     self._troubled(codes[stop - end - 1].tolist(), stop - self._step)
 
     def _troubled(self, codes: list[int], steps: int) -> None:
         steps = self._choice.account([code > 0 for code in codes], steps)
-        before, self.faults = self.faults, [FAULTS[code] for code in codes]
+        before = self.faults
+        self.faults = [FAULTS[code] for code in codes]
         for channel, fault in enumerate(self.faults):
             if fault and fault != before[channel]:
                 self._note(fault, self.setup.channels[channel])
@@ -224,7 +280,8 @@ class TriggerStage:
             self._end_stretch()
             self.bad_steps[FAULTS[worst]] += steps
             # One more step, since a fault may end within it and yet not show.
-            self._step, self._settling = self._step + steps, self._context_steps + 1
+            self._step = self._step + steps
+            self._settling = self._context_steps + 1
         else:
             self._good(steps)
         self._floor.account("near_zero" in self.faults, steps * self._baseband.step_s)
@@ -236,36 +293,53 @@ class TriggerStage:
         chunks = []
         if set(active) <= set(self._active):
             columns = [self._active.index(channel) for channel in active]
-            chunks = [Chunk(chunk.samples[:, columns], chunk.weight) for chunk in self.detector.history.chunks]
+            chunks = [
+                Chunk(chunk.samples[:, columns], chunk.weight)
+                for chunk in self.detector.history.chunks
+            ]
         self._listen_to(active, chunks, self.detector.warmup_steps, None)
-        self._note("channels_changed", ", ".join(self.setup.channels[channel] for channel in active))
+        self._note(
+            "channels_changed", ", ".join(self.setup.channels[channel] for channel in active)
+        )
 
     def _good(self, steps: int) -> None:
         skipped = min(steps, self._settling)
-        start, self._step, self._settling = self._step + skipped, self._step + steps, self._settling - skipped
+        start = self._step + skipped
+        self._step = self._step + steps
+        self._settling = self._settling - skipped
         if start == self._step:
             return
-        detector, size = self.detector, self._baseband.raw_step
+        detector = self.detector
+        size = self._baseband.raw_step
         if not self._in_stretch:
             detector.begin(start, len(self._active), self._gps_ns)
             self._in_stretch = True
         raw = self._raw[start * size - self._baseband.context : self._step * size]
         whole = self._active[-1] == len(self._active) - 1
         raw = raw[:, : len(self._active)] if whole else raw[:, self._active]
-        detector.advance(self._baseband(raw, single=steps > 4 and self._floor.allows_single(raw, self._active)))
+        detector.advance(
+            self._baseband(raw, single=steps > 4 and self._floor.allows_single(raw, self._active))
+        )
         if detector.detections or self._dispatch.waiting:
             self._hand_over()
         if detector.model:
             self._floor.learn(self._active, detector.model.whitening.error_rms, detector.scale)
 
     def _hand_over(self, everything: bool = False) -> None:
-        detections, end = self.detector.detections, self._step * self._baseband.raw_step
+        detections = self.detector.detections
+        end = self._step * self._baseband.raw_step
         for detection in detections:
-            self._dispatch.add(detection, self._active, self._missing(detection.model), self.simulated)
+            self._dispatch.add(
+                detection, self._active, self._missing(detection.model), self.simulated
+            )
         detections.clear()
         if self._clock:
             self._triggers += self._dispatch.ready(self._raw, end, self._clock, everything)
 
     def _missing(self, model: Model | None) -> list[str]:
         deaf = [self._active[column] for column in model.deaf] if model else []
-        return [self.setup.channels[c] for c in range(self.setup.searched) if c not in self._active or c in deaf]
+        return [
+            self.setup.channels[c]
+            for c in range(self.setup.searched)
+            if c not in self._active or c in deaf
+        ]

@@ -33,7 +33,7 @@ def command(path: Path, export_response: Path | None) -> None:
 
     config = load_config(path)
     try:
-        summary = [*_antenna(config), *_response(config), *_access(config)]
+        summary = [*_antenna(config), *_response(config), *_readout(config), *_access(config)]
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     if export_response:
@@ -65,6 +65,12 @@ def _antenna(config: Config) -> Iterator[tuple[str, str]]:
         "channels",
         f"{', '.join(source.channels)} ({source.kind}) at {source.sample_rate_hz:.10g} Hz",
     )
+    if source.heterodyne_hz:
+        yield "", f"complex, about a reference of {source.heterodyne_hz:.10g} Hz"
+    if source.layout == "interleaved":
+        yield "", "interleaved"
+    if source.stamp_error_s:
+        yield "stamps", f"from a host's clock, good to {source.stamp_error_s * 1e3:g} ms"
     if config.auxiliary:
         yield "auxiliary", ", ".join(witness.channel for witness in config.auxiliary)
     signals = (
@@ -122,6 +128,30 @@ def _response(config: Config) -> Iterator[tuple[str, str]]:
         yield "warning", "with five transducers, the search cannot go on if one fails"
 
 
+def _readout(config: Config) -> Iterator[tuple[str, str]]:
+    import numpy as np
+
+    readout = config.readout
+    parts = []
+    if readout.phase_deg:
+        parts.append(f"phases {min(readout.phase_deg):.1f}° to {max(readout.phase_deg):.1f}°")
+    if readout.delay_s:
+        parts.append(
+            f"delays {min(readout.delay_s) * 1e6:.1f} to {max(readout.delay_s) * 1e6:.1f} µs"
+        )
+    if readout.crosstalk:
+        leaks = np.array(readout.crosstalk) - np.eye(len(readout.crosstalk))
+        parts.append(f"cross-talk up to {np.abs(leaks).max():.1%}")
+    if readout.common_delay_s:
+        parts.append(f"common delay {readout.common_delay_s * 1e3:g} ms")
+    if parts:
+        yield "readout", ", ".join(parts)
+    calibration = config.calibration
+    trackable = config.sphere is not None and not config.input.response_table
+    tracking = "tracked" if calibration.track and trackable else "not tracked"
+    yield "calibration", f"adds {calibration.direction_error_deg:g}° to directions; {tracking}"
+
+
 def _access(config: Config) -> Iterator[tuple[str, str]]:
     from pipeline.transport import keys
 
@@ -163,4 +193,5 @@ def _export(path: Path, config: Config, table: Path) -> None:
     margin = (high - low) / 4  # the search's filters roll off outside the band
     frequency_hz = np.linspace(max(low - margin, low / 2), high + margin, _EXPORTED_FREQUENCIES)
     response = Mechanics(config.sphere, config.transducers).wave_response(frequency_hz)
+    response = config.readout.matrix(frequency_hz, len(config.input.channels)) @ response
     write_response_table(table, config.input.channels, frequency_hz, response)

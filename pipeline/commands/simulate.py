@@ -65,6 +65,12 @@ _POSITIVE = _Number(1e-6, 1e9)
     metavar="SEED",
     help="Draw an imperfect antenna about the design.",
 )
+@click.option(
+    "--imperfect-readout",
+    type=click.IntRange(0),
+    metavar="SEED",
+    help="Draw each channel's phase and delay, and cross-talk.",
+)
 @click.option("--truth", type=_FILE, help="Write what was injected, as JSON lines.")
 @click.option("--blows", type=_FILE, help="Write the blows as a table for `calibrate`.")
 @click.option(

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 MIN_BANDWIDTH_HZ = 10.0
 MAX_BANDWIDTH_HZ = 10_000.0
 MAX_BANK_CYCLES = 200.0  # band width times longest duration: about a thousand templates
+# Real cross-talk is a few per cent. Undoing a matrix worse than this would only amplify errors.
+MAX_CROSSTALK_CONDITION = 100.0
 
 
 def check_rules(config: Config) -> None:
@@ -37,6 +39,7 @@ def check_rules(config: Config) -> None:
         raise InputError(
             'search.theory: "scalar_tensor" needs input.kind = "modes" with g0 as a sixth channel'
         )
+    _check_readout(config)
     _check_access(config)
 
 
@@ -45,10 +48,18 @@ def _check_band(config: Config) -> None:
     nyquist = config.input.sample_rate_hz / 2
     if not 0 < low < high:
         raise InputError(f"search.band_hz: expected 0 < low < high, got [{low:g}, {high:g}]")
-    if high >= nyquist:
+    reference_hz = config.input.heterodyne_hz
+    if reference_hz is not None:
+        if not reference_hz - nyquist < low < high < reference_hz + nyquist:
+            raise InputError(
+                f"search.band_hz: [{low:g}, {high:g}] is not within half of input.sample_rate_hz"
+                f" of input.heterodyne_hz ({reference_hz - nyquist:g} to"
+                f" {reference_hz + nyquist:g} Hz); give the true frequencies"
+            )
+    elif high >= nyquist:
         raise InputError(
             f"search.band_hz: {high:g} Hz is not below half of input.sample_rate_hz"
-            f" ({nyquist:g} Hz)"
+            f" ({nyquist:g} Hz); for complex samples, set input.heterodyne_hz"
         )
     if not MIN_BANDWIDTH_HZ <= high - low <= MAX_BANDWIDTH_HZ:
         raise InputError(
@@ -145,6 +156,36 @@ def _check_solvable(sphere: Sphere, transducers: tuple[Transducer, ...]) -> None
         raise InputError(
             "sphere: its response with these transducers cannot be computed; check the units"
         ) from None
+
+
+def _check_readout(config: Config) -> None:
+    readout = config.readout
+    count = len(config.input.channels)
+    for key in ("phase_deg", "delay_s"):
+        given = len(getattr(readout, key))
+        if given not in (0, count):
+            raise InputError(
+                f"readout.{key}: expected one for each of the {count} input.channels, got {given}"
+            )
+    if readout.crosstalk:
+        if [len(row) for row in readout.crosstalk] != [count] * count:
+            raise InputError(f"readout.crosstalk: expected {count} rows of {count} numbers")
+        mixing = np.array(readout.crosstalk)
+        if np.abs(mixing.diagonal() - 1).max() > 1e-6:
+            raise InputError(
+                "readout.crosstalk: the diagonal must be 1; gains belong in metres_per_count"
+            )
+        if np.abs(mixing - np.eye(count)).max() > 1:
+            raise InputError("readout.crosstalk: expected fractions from -1 to 1, not per cent")
+        if not np.linalg.cond(mixing) <= MAX_CROSSTALK_CONDITION:
+            raise InputError("readout.crosstalk: mixes the channels too much to be undone")
+    if config.input.response_table:
+        for key in ("phase_deg", "delay_s", "crosstalk"):
+            if getattr(readout, key):
+                raise InputError(
+                    f"readout.{key}: input.response_table already includes the readout; only"
+                    " readout.common_delay_s goes with it"
+                )
 
 
 def _check_access(config: Config) -> None:

@@ -90,24 +90,26 @@ _PATHS = {
 }
 
 
-def load_config(path: Path) -> Config:
+def load_config(path: Path | str) -> Config:
     """Read and check a configuration. Relative paths in it start at the file's folder."""
     return load_toml(path, parse_config)
 
 
-def parse_config(document: dict[str, Any], folder: Path) -> Config:
+def parse_config(document: dict[str, Any], folder: Path | str) -> Config:
     """Check a configuration that is already a dictionary."""
     config = convert(document, Config)
     for name, keys in _PATHS.items():
         table = getattr(config, name)
         written = {key: value for key in keys if (value := getattr(table, key)) is not None}
-        paths = {key: resolve(folder, value, f"{name}.{key}") for key, value in written.items()}
+        paths = {
+            key: resolve(Path(folder), value, f"{name}.{key}") for key, value in written.items()
+        }
         config = replace(config, **{name: replace(table, **paths)})
     check_rules(config)
     return config
 
 
-def config_text(config: Config, folder: Path) -> str:
+def config_text(config: Config, folder: Path | str) -> str:
     """The TOML of a file in `folder` that loads as `config`.
 
     Paths inside that folder are written as relative.
@@ -118,6 +120,6 @@ def config_text(config: Config, folder: Path) -> str:
     document["antenna"] = {"name": config.antenna.name} | document["antenna"]
     for name, keys in _PATHS.items():
         for key in set(keys) & set(document.get(name, ())):
-            if Path(document[name][key]).is_relative_to(folder.absolute()):
+            if Path(document[name][key]).is_relative_to(Path(folder).absolute()):
                 document[name][key] = os.path.relpath(document[name][key], folder)
     return tomli_w.dumps({name: table for name, table in document.items() if table})

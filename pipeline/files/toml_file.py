@@ -24,8 +24,9 @@ _WORDS |= {"array": "a list", "object": "a table"}
 _T = TypeVar("_T")
 
 
-def load_toml(path: Path, parse: Callable[[dict[str, Any], Path], _T]) -> _T:
+def load_toml(path: Path | str, parse: Callable[[dict[str, Any], Path], _T]) -> _T:
     """`parse` gets the document and the file's folder. Its errors gain the file's name."""
+    path = Path(path)
     undecoded: InputError | None = None
     try:
         text = read_text(path, MAX_TOML_BYTES)

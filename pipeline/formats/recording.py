@@ -40,14 +40,14 @@ class DamageError(FrameError):
 
 
 def read_recording(
-    path: Path, config: Config, progress: Callable[[int], object] = lambda size: None
+    path: Path | str, config: Config, progress: Callable[[int], object] = lambda size: None
 ) -> Iterator[Frame | FrameError]:
     """Each frame in turn, or why it is of no use.
 
     `progress` is told of each further number of bytes read.
     """
     decode = FrameDecoder(config)
-    with path.open("rb") as file:
+    with Path(path).open("rb") as file:
         for _, message in read_messages(file, progress):
             yield decode.or_error(message)
 

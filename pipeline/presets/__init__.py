@@ -56,7 +56,7 @@ _TWO_MODE = {
 }
 
 
-def preset(name: str = "tiga", folder: Path | None = None, **tables: Any) -> Config:
+def preset(name: str = "tiga", folder: Path | str | None = None, **tables: Any) -> Config:
     """The configuration of this name.
 
     Keywords change it, such as `search={"warmup_s": 5}` or `auxiliary=[...]`.
@@ -66,7 +66,7 @@ def preset(name: str = "tiga", folder: Path | None = None, **tables: Any) -> Con
     document = _document(name)
     for key, table in tables.items():
         document[key] = document.get(key, {}) | table if isinstance(table, dict) else table
-    return parse_config(document, (folder or Path()).absolute())
+    return parse_config(document, Path(folder or ".").absolute())
 
 
 def _document(name: str) -> dict[str, Any]:

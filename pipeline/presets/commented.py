@@ -29,6 +29,9 @@ _KEYS: dict[str, dict[str, str | tuple[str, object]]] = {
         "clip_level": ("Counts at which the readout saturates", 32767),
         "silence_s": "Silence after which the input socket is rebuilt",
         "simulated": "Marks every candidate as a test",
+        "heterodyne_hz": ("For complex samples: the lock-in amplifiers' reference", 3200.0),
+        "layout": '"interleaved" if a frame holds one sample of every channel, then the next',
+        "stamp_error_s": ("Scatter of the time stamps, if a host's clock makes them", 0.0003),
     },
     "search": {
         "band_hz": "The band searched, below half the sample rate",
@@ -84,6 +87,16 @@ _KEYS: dict[str, dict[str, str | tuple[str, object]]] = {
         "tip_frequency_hz": ("", 3206.0),
         "tip_q": ("By default q", 1e6),
     },
+    "readout": {
+        "phase_deg": ("Of each channel; `spherewatch calibrate` fits these three", []),
+        "delay_s": ("Of each channel", []),
+        "crosstalk": ("Row i: how much of each channel appears in channel i", []),
+        "common_delay_s": "From the sphere's motion to the time stamps",
+    },
+    "calibration": {
+        "direction_error_deg": "What the calibration adds to every direction's error",
+        "track": "Follow slow changes in resonances, gains and phases",
+    },
     "auxiliary": {
         "channel": ("A row of the frames, such as a seismometer", "SEIS"),
         "threshold_sigma": ("A larger excursion flags candidates", 8.0),
@@ -107,7 +120,8 @@ def commented_preset(name: str) -> str:
     lines.append(
         "# Relative paths start at this file's folder. Check your changes with `spherewatch check`."
     )
-    for table in ("antenna", "input", "search", "output", "security", "sphere"):
+    tables = ("antenna", "input", "search", "output", "security", "readout", "calibration")
+    for table in (*tables, "sphere"):
         if (values := getattr(config, table)) is not None:
             entries = msgspec.structs.asdict(values) | (
                 {"state_dir": "state"} if table == "output" else {}
@@ -125,6 +139,8 @@ def _entries(table: str, values: dict[str, Any], explained: bool) -> list[str]:
     for key, about in _KEYS[table].items():
         meaning, example = (about, None) if isinstance(about, str) else about
         value = values.get(key)
+        if value == ():
+            value = None
         if value is not None or explained:
             # For these values, JSON is TOML.
             line = (

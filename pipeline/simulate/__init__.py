@@ -7,7 +7,7 @@ samples = simulator.read(16384)  # or: for message in simulator.frames(seconds=9
 
 from pipeline.simulate.conditions import BadChannel, Detuning, Line, NoiseChange, NoiseWander
 from pipeline.simulate.faults import StreamFault
-from pipeline.simulate.imperfections import as_built, detuned, uneven_noise
+from pipeline.simulate.imperfections import as_built, detuned, uneven_noise, with_imperfect_readout
 from pipeline.simulate.injection import Injection, Truth
 from pipeline.simulate.noise import Noise
 from pipeline.simulate.population import Population
@@ -28,4 +28,5 @@ __all__ = [
     "as_built",
     "detuned",
     "uneven_noise",
+    "with_imperfect_readout",
 ]

@@ -79,10 +79,18 @@ class Apparatus:
             noise *= overall * each.T
         return np.asarray(noise)
 
-    def read_out(self, samples: Array, white: Array, time_s: Array) -> None:
+    def uncouple(self, outputs: Array, white: Array, time_s: Array) -> None:
+        """Leaves only `white` in the outputs, shape (channels, samples), of dead transducers."""
+        for bad in self._bad:
+            if bad.fault == "deaf" and bad.overlaps(time_s[0], time_s[-1] + 1):
+                for row in self._rows(bad):
+                    np.copyto(outputs[row], white[row], where=bad.holds(time_s))
+
+    def read_out(self, samples: Array, time_s: Array) -> None:
         """Adds the lines to `samples`, shape (channels, samples), and lets the readouts saturate
         and fail.
         """
+        clean = samples.copy()
         for line in self._lines:
             if line.overlaps(time_s[0], time_s[-1] + 1):
                 phase = 2 * np.pi * (line.frequency_hz * time_s % 1)
@@ -100,7 +108,7 @@ class Apparatus:
                 for row in self._rows(bad):
                     np.copyto(
                         samples[row],
-                        bad.spoil(samples, row, white[row], self._sigmas[row]),
+                        bad.spoil(samples, row, clean[row], self._sigmas[row]),
                         where=bad.holds(time_s),
                     )
 
@@ -150,4 +158,5 @@ class Apparatus:
         self, motion: Motion | None, step_hz: float, gains: tuple[float, ...], rows: tuple[int, ...]
     ) -> Optimum:
         white = np.array(gains)[:, None] * self._white
-        return Optimum(self._config.search.band_hz, step_hz, motion, white, list(rows))
+        band_hz = self._config.search.band_hz
+        return Optimum(band_hz, step_hz, motion, white, list(rows), self._config.readout)

@@ -5,7 +5,10 @@ from msgspec.structs import replace
 
 from pipeline.config.schema import Config
 from pipeline.errors import InputError
+from pipeline.physics.readout import MAX_DELAY_S
 from pipeline.simulate.noise import Noise
+
+_READOUT_STREAM = 1  # so that one seed draws a readout that is independent of the mechanics
 
 
 def as_built(design: Config, seed: int, spread: float = 1.0) -> Config:
@@ -48,6 +51,27 @@ def as_built(design: Config, seed: int, spread: float = 1.0) -> Config:
         for t in design.transducers
     )
     return replace(design, sphere=sphere, transducers=transducers)
+
+
+def with_imperfect_readout(design: Config, seed: int, spread: float = 1.0) -> Config:
+    """With each channel's phase and delay, and the cross-talk, drawn at random.
+
+    At `spread` 1 the standard deviations are 20 degrees of phase, 10 µs of delay and 1% of
+    cross-talk. The common delay is kept.
+    """
+    rng = np.random.default_rng([seed, _READOUT_STREAM])
+    count = len(design.input.channels)
+    phase_deg = (rng.normal(0, 20 * spread, count) + 180) % 360 - 180
+    delay_s = np.clip(rng.normal(0, 10e-6 * spread, count), -MAX_DELAY_S, MAX_DELAY_S)
+    crosstalk = rng.normal(0, 0.01 * spread, (count, count))
+    np.fill_diagonal(crosstalk, 1)
+    readout = replace(
+        design.readout,
+        phase_deg=tuple(phase_deg.tolist()),
+        delay_s=tuple(delay_s.tolist()),
+        crosstalk=tuple(map(tuple, crosstalk.tolist())),
+    )
+    return replace(design, readout=readout)
 
 
 def uneven_noise(noise: Noise, channels: int, seed: int, ratio: float = 10.0) -> Noise:

@@ -24,7 +24,7 @@ from pipeline.physics.gpstime import NS, gps_ns_from_unix
 from pipeline.simulate.broadcast import Broadcast, broadcasting, wall_s
 from pipeline.simulate.injection import Cause, Shape
 from pipeline.simulate.population import MIN_INTERVAL_S, Population
-from pipeline.simulate.scenario import AsBuilt, Scenario, load_scenario
+from pipeline.simulate.scenario import AsBuilt, ImperfectReadout, Scenario, load_scenario
 from pipeline.simulate.simulator import DEFAULT_START_GPS_NS
 from pipeline.simulate.truth_log import TruthLog
 from pipeline.transport.keys import load_allowed, load_pair
@@ -62,6 +62,7 @@ class Job:
     secret_key: Path | None
     allowed_clients: Path | None
     allow_unencrypted_network: bool
+    imperfect_readout: int | None = None
 
 
 def run(job: Job, stop: Event) -> None:
@@ -125,6 +126,11 @@ def _with_options(scenario: Scenario, job: Job, design: Config) -> Scenario:
         scenario = replace(
             scenario, as_built=replace(scenario.as_built or AsBuilt(), seed=job.as_built)
         )
+    if job.imperfect_readout is not None:
+        readout = replace(
+            scenario.imperfect_readout or ImperfectReadout(), seed=job.imperfect_readout
+        )
+        scenario = replace(scenario, imperfect_readout=readout)
     every_s = (0.0 if job.scenario else 5.0) if job.every is None else job.every
     if 0 < every_s < MIN_INTERVAL_S:
         raise InputError(f"--every: expected 0, or at least {MIN_INTERVAL_S:g} s")

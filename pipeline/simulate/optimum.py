@@ -5,6 +5,7 @@ direction.
 import numpy as np
 
 from pipeline.physics.arrays import Array
+from pipeline.physics.readout import Readout
 from pipeline.simulate.motion import Motion
 from pipeline.simulate.signals import Port, Signal
 
@@ -21,6 +22,7 @@ class Optimum:
         motion: Motion | None,
         white: Array,
         rows: list[int],
+        readout: Readout,
     ) -> None:
         """`white` is the white noise's factor, shape (channels, channels).
 
@@ -47,8 +49,9 @@ class Optimum:
             density += motion.thermal_density(compliance)
             self._responses["force"] = compliance[:, :, : 5 + len(white)]
             self._responses["strain"] = motion.mechanics.wave_response(self._frequency_hz)
-        self._rows = rows
-        self._whitener = np.linalg.inv(np.linalg.cholesky(density[:, rows][:, :, rows]))
+        recorded = readout.matrix(self._frequency_hz, len(white))[:, rows]
+        density = recorded @ density @ recorded.conj().swapaxes(1, 2)
+        self._whitener = np.linalg.solve(np.linalg.cholesky(density), recorded)
         self._information: dict[Port, Array] = {}
 
     def judge(self, signal: Signal) -> tuple[float, float | None]:
@@ -56,7 +59,7 @@ class Optimum:
         direction.
         """
         if signal.port not in self._information:
-            whitened = self._whitener @ self._responses[signal.port][:, self._rows]
+            whitened = self._whitener @ self._responses[signal.port]
             self._information[signal.port] = (
                 whitened.conj().swapaxes(1, 2) @ whitened * self._weights[:, None, None]
             )

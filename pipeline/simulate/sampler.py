@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 
 from pipeline.config.schema import Config
-from pipeline.physics.arrays import Array
+from pipeline.physics.arrays import Reals
 from pipeline.simulate.motion import STRIDE, Motion
 from pipeline.simulate.signals import Signal
 
@@ -17,11 +17,7 @@ class Sampler:
     def __init__(self, config: Config) -> None:
         self._rate_hz = config.input.sample_rate_hz
         nyquist_hz = self._rate_hz / 2
-        # A band that all but touches the Nyquist frequency loses its edge, rather than have the
-        # filter ring for ever.
-        self._roll_off_hz = min(
-            0.2 * nyquist_hz, max(nyquist_hz - config.search.band_hz[1], 0.002 * nyquist_hz)
-        )
+        self._roll_off_hz = roll_off_hz(nyquist_hz - config.search.band_hz[1], nyquist_hz)
         self.spread_s = 10 / self._roll_off_hz
         """The filter's ringing is down to 1e-7 this long before and after an impulse."""
 
@@ -38,7 +34,7 @@ class Sampler:
 
     def sample(
         self, signal: Signal, offset_s: float, length: int, motion: Motion | None
-    ) -> tuple[Array, Array | None]:
+    ) -> tuple[Reals, Reals | None]:
         """The outputs, shape (length, channels), for an event `offset_s` into them, and the motion
         that it leaves.
         """
@@ -58,8 +54,20 @@ class Sampler:
         return motion.driven(spectrum @ np.eye(spectrum.shape[1], motion.mechanics.size), length)
 
 
+def roll_off_hz(room_hz: float, nyquist_hz: float) -> float:
+    """The width of a filter's edge, given the room that the search band leaves for it.
+
+    A band that leaves almost none loses its edge, rather than have the filter ring for ever.
+    """
+    return min(0.2 * nyquist_hz, max(room_hz, 0.002 * nyquist_hz))
+
+
+def smooth_step(position: Reals) -> Reals:
+    """Rises from 1e-8 at 0 to 1 - 1e-8 at 1, as an error function."""
+    return np.array([math.erfc(4 - 8 * x) / 2 for x in position.tolist()])
+
+
 @lru_cache(maxsize=16)
-def _filter(length: int, rate_hz: float, roll_off_hz: float) -> tuple[Array, Array]:
+def _filter(length: int, rate_hz: float, width_hz: float) -> tuple[Reals, Reals]:
     frequency_hz = np.fft.rfftfreq(length, 1 / rate_hz)
-    edge = 8 * (frequency_hz - rate_hz / 2) / roll_off_hz + 4
-    return frequency_hz, np.array([math.erfc(x) / 2 for x in edge.tolist()])
+    return frequency_hz, smooth_step((rate_hz / 2 - frequency_hz) / width_hz)

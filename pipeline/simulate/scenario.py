@@ -13,7 +13,7 @@ from pipeline.files.table import read_table
 from pipeline.files.toml_file import convert, load_toml, resolve
 from pipeline.simulate.conditions import Condition
 from pipeline.simulate.faults import StreamFault
-from pipeline.simulate.imperfections import as_built, uneven_noise
+from pipeline.simulate.imperfections import as_built, uneven_noise, with_imperfect_readout
 from pipeline.simulate.injection import Injection, Truth
 from pipeline.simulate.noise import Noise, white_factor
 from pipeline.simulate.population import Population
@@ -29,12 +29,18 @@ class AsBuilt(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     """Of the worst channel's white noise to the best one's."""
 
 
+class ImperfectReadout(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    seed: Annotated[int, msgspec.Meta(ge=0)] = 0
+    spread: Annotated[float, msgspec.Meta(ge=0, le=10)] = 1.0
+
+
 class Scenario(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     noise: Noise = Noise()
     as_built: AsBuilt | None = None
     injections: tuple[Injection, ...] = ()
     populations: tuple[Population, ...] = ()
     conditions: tuple[Condition | StreamFault, ...] = ()
+    imperfect_readout: ImperfectReadout | None = None
 
     def simulator(
         self, design: Config, seed: int, start_gps_ns: int, told: Callable[[Truth], object]
@@ -46,6 +52,8 @@ class Scenario(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
         if built := self.as_built:
             config = as_built(design, built.seed, built.spread) if design.sphere else design
             noise = uneven_noise(noise, len(design.input.channels), built.seed, built.noise_ratio)
+        if readout := self.imperfect_readout:
+            config = with_imperfect_readout(config, readout.seed, readout.spread)
         simulator = Simulator(config, seed, noise, start_gps_ns, self.conditions)
         place = ""
         try:
@@ -60,9 +68,9 @@ class Scenario(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
         return simulator
 
 
-def load_scenario(path: Path) -> tuple[Scenario, list[Path]]:
+def load_scenario(path: Path | str) -> tuple[Scenario, list[Path]]:
     """The scenario, and every file that it was read from."""
-    sources = [path]
+    sources = [Path(path)]
 
     def parse(document: dict[str, Any], folder: Path) -> Scenario:
         scenario = convert(document, Scenario)

@@ -21,6 +21,7 @@ from pipeline.physics.arrays import Array
 from pipeline.physics.gpstime import NS
 from pipeline.simulate.apparatus import Apparatus
 from pipeline.simulate.conditions import Condition
+from pipeline.simulate.electronics import Electronics
 from pipeline.simulate.faults import Piece, StreamFault, transmit
 from pipeline.simulate.injection import Injection, Truth
 from pipeline.simulate.motion import STRIDE
@@ -30,7 +31,7 @@ from pipeline.simulate.sampler import Sampler
 from pipeline.simulate.signals import MAX_WAVEFORM_S, Signal, build_signal, row_of
 
 DEFAULT_START_GPS_NS = 1_400_000_000 * NS
-_BLOCK = 256 * STRIDE
+_LEAST_BLOCK = 256 * STRIDE
 _EQUILIBRIUM, _NOISE, _WITNESSES, _INJECTIONS, _POPULATIONS = range(5)  # independent random streams
 _WITNESS_PULSE_S = 1e-3
 
@@ -76,12 +77,19 @@ class Simulator:
         self._order = itertools.count()
         self._schedules = itertools.count()
         self._frames_sent = 0
-        self._index = 0
+        self._electronics = Electronics(config)
+        self._reach = self._electronics.reach
+        self._length = max(_LEAST_BLOCK, 4 * self._reach)
+        self._history = self._next_history = np.zeros((len(config.rows), 2 * self._reach))
+        self._index = -1 if self._reach else 0
         self._block = np.empty((0, 0))
         motion = self._apparatus.motion(0.0)
         self._state = self._next_state = (
             motion.equilibrium(self._rng(_EQUILIBRIUM)) if motion else np.empty(0)
         )
+        if self._reach:  # one block before the stream fills the readout's filter
+            self._make_block()
+            self._next_block()
 
     @property
     def time_s(self) -> float:
@@ -96,14 +104,14 @@ class Simulator:
     def inject(self, injection: Injection) -> Truth:
         """Add an event that begins after the samples read so far."""
         event, truth = self._prepare(injection)
-        if event.first < self.position:
+        if event.first - self._reach < self.position:
             raise InputError(
                 f"time_s: an event at {injection.time_s:g} s begins at"
                 f" {event.first / self._rate_hz:.3f} s, and the stream is already at"
                 f" {self.time_s:g} s"
             )
         heapq.heappush(self._waiting, event)
-        if event.first < (self._index + 1) * _BLOCK:
+        if event.first - self._reach < (self._index + 1) * self._length:
             self._block = np.empty((0, 0))  # made again, with the event, by the next read
         return truth
 
@@ -138,20 +146,15 @@ class Simulator:
         out = np.empty((len(self.config.rows), samples))
         done = 0
         while done < samples:
-            at = self.position - self._index * _BLOCK
+            at = self.position - self._index * self._length
             if not self._block.size:
                 self._block = self._make_block()
-            count = min(samples - done, _BLOCK - at)
+            count = min(samples - done, self._length - at)
             out[:, done : done + count] = self._block[:, at : at + count]
             done = done + count
             self.position = self.position + count
-            if at + count == _BLOCK:
-                self._index = self._index + 1
-                self._state = self._next_state
-                self._block = np.empty((0, 0))
-                self._active = [
-                    event for event in self._active if event.first + event.length > self.position
-                ]
+            if at + count == self._length:
+                self._next_block()
         return out
 
     def frames(
@@ -227,6 +230,7 @@ class Simulator:
             if injection.witness is None
             else (row_of(injection.witness, witnesses), injection.witness_sigma)
         )
+        time_s += self.config.readout.common_delay_s
         first, length = self._sampler.window(signal, time_s)
         return (
             _Event(
@@ -239,10 +243,11 @@ class Simulator:
         """Makes active every event that begins before sample `end`."""
         # The tenth of a second covers the light travel time from the Earth's centre.
         horizon_s = (end + STRIDE) / self._rate_hz + MAX_WAVEFORM_S + self._sampler.spread_s + 0.1
+        horizon_s -= self.config.readout.common_delay_s
         while self._scheduled and self._scheduled[0][0] < horizon_s:
             _, number, injection, rest, told = heapq.heappop(self._scheduled)
             event, truth = self._prepare(injection)
-            if event.first >= self.position:
+            if event.first - self._reach >= self.position:
                 heapq.heappush(self._waiting, event)
                 told(truth)
             for following in itertools.islice(rest, 1):
@@ -251,18 +256,18 @@ class Simulator:
             self._active.append(heapq.heappop(self._waiting))
 
     def _make_block(self) -> Array:
-        first = self._index * _BLOCK
+        # The antenna's outputs are made ahead of the samples by the reach of the readout's filter.
+        first = self._index * self._length + self._reach
         channels = len(self.config.input.channels)
-        self._admit(first + _BLOCK)
-        time_s = (first + np.arange(_BLOCK)) / self._rate_hz
-        rng = self._rng(_NOISE, self._index)
-        block = np.empty((len(self.config.rows), _BLOCK))
+        self._admit(first + self._length)
+        time_s = (first + np.arange(self._length)) / self._rate_hz
+        key = self._index % 2**64
+        rng = self._rng(_NOISE, key)
+        block = np.empty((len(self.config.rows), self._length))
         block[:channels] = white = self._apparatus.white_noise(rng, time_s)
         if self.config.auxiliary:
-            block[channels:] = self._rng(_WITNESSES, self._index).standard_normal(
-                block[channels:].shape
-            )
-        kicks = np.zeros((_BLOCK // STRIDE, len(self._state)))
+            block[channels:] = self._rng(_WITNESSES, key).standard_normal(block[channels:].shape)
+        kicks = np.zeros((self._length // STRIDE, len(self._state)))
         for event in self._active:
             if event.sampled is None:
                 motion = self._apparatus.motion((event.first / self._rate_hz) + event.offset_s)
@@ -272,9 +277,9 @@ class Simulator:
             outputs, left = event.sampled
             at = event.first - first
             start = max(at, 0)
-            stop = min(at + event.length, _BLOCK)
+            stop = min(at + event.length, self._length)
             block[:channels, start:stop] += outputs[start - at : stop - at].T
-            if left is not None and at + event.length <= _BLOCK:
+            if left is not None and at + event.length <= self._length:
                 kicks[stop // STRIDE - 1] += left
             if event.witness:
                 from_peak = np.arange(start - at, stop - at) - round(event.offset_s * self._rate_hz)
@@ -282,8 +287,21 @@ class Simulator:
                 block[channels + event.witness[0], start:stop] += event.witness[1] * pulse
         if self.config.sphere:
             self._move(block[:channels], time_s[::STRIDE], kicks, rng)
-        self._apparatus.read_out(block[:channels], white, time_s)
+        self._apparatus.uncouple(block[:channels], white, time_s)
+        outputs = np.hstack([self._history, block])
+        self._next_history = outputs[:, self._length :]
+        block[:channels] = self._electronics(outputs[:channels])
+        block[channels:] = outputs[channels:, self._reach : self._reach + self._length]
+        self._apparatus.read_out(block[:channels], time_s - self._reach / self._rate_hz)
         return block
+
+    def _next_block(self) -> None:
+        self._index += 1
+        self._state = self._next_state
+        self._history = self._next_history
+        self._block = np.empty((0, 0))
+        first = self._index * self._length + self._reach
+        self._active = [event for event in self._active if event.first + event.length > first]
 
     def _move(self, block: Array, stride_s: Array, kicks: Array, rng: np.random.Generator) -> None:
         """Adds the antenna's free and thermal motion.

@@ -101,6 +101,18 @@ def every_key():
             {"output__state_dir": "C:\temp"},
             "output.state_dir: 'C:\\temp' holds a control character",
         ),
+        ({"input__heterodyne_hz": 20000}, "search.band_hz: [2950, 3450] is not within half"),
+        ({"input__layout": "rows"}, 'input.layout: expected "interleaved" or "planar"'),
+        ({"input__stamp_error_s": 300}, "input.stamp_error_s: expected a number <= 0.1"),
+        ({"readout__phase_deg": [0, 1]}, "readout.phase_deg: expected one for each of the 6"),
+        ({"readout__delay_s": [10] * 6}, "readout.delay_s[0]: expected a number <= 0.001"),
+        ({"readout__crosstalk": [[1, 0], [0, 1]]}, "readout.crosstalk: expected 6 rows"),
+        ({"readout__crosstalk": [[0] * 6] * 6}, "readout.crosstalk: the diagonal must be 1"),
+        ({"readout__crosstalk": [[1] * 6] * 6}, "readout.crosstalk: mixes the channels too much"),
+        (
+            {"readout__phase_deg": [5] * 6, "input__response_table": "t.csv"},
+            "readout.phase_deg: input.response_table already includes",
+        ),
         ({"security__allowed_clients": "keys"}, "security.secret_key: missing"),
         ({"auxiliary": [{"channel": "T1"}]}, "auxiliary.channel: 'T1' is named twice"),
     ],
@@ -169,7 +181,7 @@ def test_a_configuration_reads_back_as_it_was_written(tmp_path, name):
     config = preset(name, tmp_path)
     for text in (config_text(config, tmp_path), commented_preset(name)):
         path.write_text(text)
-        assert load_config(path) == config
+        assert load_config(str(path)) == config
 
 
 def test_the_commented_keys_are_valid_when_switched_on(tmp_path):

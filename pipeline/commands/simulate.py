@@ -28,8 +28,9 @@ class _Number(click.types.FloatParamType):
 
 
 _FILE = click.Path(path_type=Path)
-_CAUSES = click.Choice(["wave", "blow", "kick", "spike", "junk"])
+_CAUSES = click.Choice(["wave", "blow", "kick", "spike", "junk", "creak", "step", "glitch"])
 _SHAPES = click.Choice(["burst", "sine_gaussian", "ringdown"])
+_KINDS = ("f4", "f8", "i2", "i4", "u2", "u4", "c8", "c16")
 _SECONDS = _Number(0, 1e9)
 _POSITIVE = _Number(1e-6, 1e9)
 
@@ -71,6 +72,18 @@ _POSITIVE = _Number(1e-6, 1e9)
     metavar="SEED",
     help="Draw each channel's phase and delay, and cross-talk.",
 )
+@click.option(
+    "--mark-injections", is_flag=True, help="Mark the frames about each wave as a test signal's."
+)
+@click.option(
+    "--stamp-error",
+    type=_Number(0, 10),
+    metavar="SECONDS",
+    help="Scatter of the time stamps.  [default: input.stamp_error_s]",
+)
+@click.option(
+    "--crystal-ppm", type=_Number(-1e4, 1e4), help="How much too fast the converter runs."
+)
 @click.option("--truth", type=_FILE, help="Write what was injected, as JSON lines.")
 @click.option("--blows", type=_FILE, help="Write the blows as a table for `calibrate`.")
 @click.option(
@@ -83,8 +96,9 @@ _POSITIVE = _Number(1e-6, 1e9)
 )
 @click.option(
     "--dtype",
-    type=click.Choice([o + k for o in "<>" for k in ("f4", "f8", "i2", "i4")]),
-    default="<f4",
+    type=click.Choice([order + kind for order in "<>" for kind in _KINDS]),
+    metavar="TYPE",
+    help=f"< or >, then one of {', '.join(_KINDS)}.  [default: <f4; <c8 with input.heterodyne_hz]",
 )
 @click.option(
     "--speed",

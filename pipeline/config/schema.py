@@ -16,6 +16,7 @@ from pipeline.physics.readout import Readout
 from pipeline.physics.sky import Site
 
 Name = Annotated[str, msgspec.Meta(min_length=1, max_length=128)]
+Layout = Literal["planar", "interleaved"]
 
 
 class Antenna(Site, frozen=True, forbid_unknown_fields=True):
@@ -37,7 +38,7 @@ class Input(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaul
     simulated: bool = False
     heterodyne_hz: Positive | None = None
     """The lock-in amplifiers' reference f0. Samples z then stand for Re[z exp(2πi f0 t)]."""
-    layout: Literal["planar", "interleaved"] = "planar"
+    layout: Layout = "planar"
     stamp_error_s: Annotated[float, msgspec.Meta(gt=0, le=0.1)] | None = None
     """The rms scatter of the time stamps, when a host's clock makes them."""
 

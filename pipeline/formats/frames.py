@@ -1,6 +1,4 @@
-"""Frames from the acquisition system: msgpack maps, checked against the configuration and the
-stated limits.
-"""
+"""Frames from the acquisition system: msgpack maps, checked against the configuration."""
 
 import math
 from collections.abc import Sequence
@@ -9,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import msgpack
 import numpy as np
 
-from pipeline.config.schema import Config
+from pipeline.config.schema import Config, Layout
 from pipeline.physics.arrays import Array
 from pipeline.physics.gpstime import MAX_GPS_NS
 
@@ -20,8 +18,10 @@ MAX_CONTAINERS = 64
 """Lists and maps in one message, nested or side by side."""
 REFUSALS = ("too_large", "malformed", "version", "other_antenna", "rate", "channels", "payload")
 
-_DTYPES = {
-    order + kind: np.dtype(order + kind) for order in "<>" for kind in ("f4", "f8", "i2", "i4")
+SAMPLE_TYPES = {
+    order + kind: np.dtype(order + kind)
+    for order in "<>"
+    for kind in ("f4", "f8", "i2", "i4", "u2", "u4", "c8", "c16")
 }
 _T = TypeVar("_T")
 
@@ -36,6 +36,8 @@ class Frame(NamedTuple):
     """How many frames of equal length have been joined in it."""
     injection: bool = False
     """Whether a test signal or a calibration pulse was being applied."""
+    seq: int | None = None
+    """The sender's counter, if it sent one. Of joined frames, the first's."""
 
 
 class FrameError(ValueError):
@@ -97,10 +99,12 @@ class FrameDecoder:
         self.rate_hz = config.input.sample_rate_hz
         self._required = config.input.channels
         self._wanted = config.rows
+        self._complex = config.input.heterodyne_hz is not None
+        self.interleaved = config.input.layout == "interleaved"
         self._unpack = BoundedUnpacker(MAX_FRAME_BYTES)
         self._names: object = list(self._wanted)
         self._order: list[int] | None = None
-        self.dtype = _DTYPES["<f4"]
+        self.dtype = SAMPLE_TYPES["<f4"]
         """Of the latest frame, as it was sent."""
 
     def __call__(self, message: bytes | memoryview) -> Frame:
@@ -121,7 +125,6 @@ class FrameDecoder:
             names = frame["channels"]
             kind = frame["dtype"]
             data = frame["data"]
-            valid = frame.get("valid", True)
         except KeyError as error:
             raise FrameError("malformed", f"{error.args[0]}: missing") from None
         if type(gps_ns) is not int or not 0 <= gps_ns <= MAX_GPS_NS:
@@ -132,25 +135,37 @@ class FrameDecoder:
         if rate_hz != self.rate_hz and not (
             isinstance(rate_hz, int | float) and math.isclose(rate_hz, self.rate_hz, rel_tol=1e-7)
         ):
-            raise FrameError("rate", f"rate_hz: expected {self.rate_hz:g}, got {rate_hz!r:.40}")
-        if valid not in (True, False, None):
-            raise FrameError("malformed", f"valid: expected true or false, got {valid!r:.40}")
+            raise FrameError("rate", f"rate_hz: expected {self.rate_hz:.10g}, got {rate_hz!r:.40}")
+        valid = _truth(frame, "valid", default=True)
+        injection = _truth(frame, "injection", default=False)
         if names != self._names:
             self._order = self._find_rows(names)
             self._names = names
-        dtype = _DTYPES.get(kind) if isinstance(kind, str) else None
+        samples = self._samples(data, kind, len(names))
+        seq = frame.get("seq")
+        simulated = frame.get("simulated") is True
+        return Frame(
+            gps_ns, samples, valid, simulated, 1, injection, seq if type(seq) is int else None
+        )
+
+    def _samples(self, data: object, kind: object, rows: int) -> Array:
+        dtype = SAMPLE_TYPES.get(kind) if isinstance(kind, str) else None
         if dtype is None:
             raise FrameError(
-                "payload", f"dtype: expected one of {', '.join(_DTYPES)}, got {kind!r:.40}"
+                "payload", f"dtype: expected one of {', '.join(SAMPLE_TYPES)}, got {kind!r:.40}"
             )
-        if not isinstance(data, bytes) or not data or len(data) % (len(names) * dtype.itemsize):
+        if (dtype.kind == "c") != self._complex:
+            raise FrameError("payload", f"dtype: {kind}: {type_mismatch(dtype, self._complex)}")
+        if not isinstance(data, bytes) or not data or len(data) % (rows * dtype.itemsize):
             size = f"{len(data)} bytes" if isinstance(data, bytes) else type(data).__name__
             raise FrameError(
-                "payload", f"data: expected bytes for {len(names)} equal rows of {kind}, got {size}"
+                "payload", f"data: expected bytes for {rows} equal rows of {kind}, got {size}"
             )
-        samples = self.rows_of(np.frombuffer(data, dtype).reshape(len(names), -1))
         self.dtype = dtype
-        return Frame(gps_ns, samples, valid is None or bool(valid), frame.get("simulated") is True)
+        values = np.frombuffer(data, dtype)
+        if self.interleaved:
+            return self.rows_of(np.ascontiguousarray(values.reshape(-1, rows).T))
+        return self.rows_of(values.reshape(rows, -1))
 
     def or_error(self, message: bytes | memoryview | FrameError) -> Frame | FrameError:
         try:
@@ -177,11 +192,27 @@ class FrameDecoder:
         return [names.index(name) if name in names else -1 for name in self._wanted]
 
 
+def _truth(frame: dict[Any, Any], key: str, default: bool) -> bool:
+    value = frame.get(key)
+    if value not in (True, False, None):
+        raise FrameError("malformed", f"{key}: expected true or false, got {value!r:.40}")
+    return default if value is None else bool(value)
+
+
+def type_mismatch(dtype: np.dtype, expect_complex: bool) -> str:
+    """Why samples of this type do not suit the configuration, or nothing if they do."""
+    if dtype.kind == "c" and not expect_complex:
+        return "the samples are complex; set input.heterodyne_hz to the lock-in's reference"
+    if dtype.kind != "c" and expect_complex:
+        return "the samples are real, but input.heterodyne_hz says that they are complex"
+    return ""
+
+
 def _select(samples: Array, order: list[int]) -> Array:
     """An auxiliary channel that is absent (-1) reads as NaN: the search does not depend on it."""
     chosen = samples[order]
     if -1 in order:
-        chosen = chosen.astype(float)
+        chosen = chosen.astype(np.result_type(chosen, float))
         chosen[np.less(order, 0)] = np.nan
     return np.asarray(chosen)
 
@@ -193,6 +224,7 @@ def encode_frame(
     rate_hz: float,
     channels: Sequence[str],
     samples: Array,
+    layout: Layout = "planar",
     **extra: Any,
 ) -> bytes:
     """One message from `samples` of shape (channels, samples), sent in their own type."""
@@ -204,7 +236,6 @@ def encode_frame(
         "rate_hz": rate_hz,
         "channels": list(channels),
     }
-    message: bytes = msgpack.packb(
-        header | extra | {"dtype": samples.dtype.str, "data": samples.tobytes()}
-    )
+    data = (samples.T if layout == "interleaved" else samples).tobytes()
+    message: bytes = msgpack.packb(header | extra | {"dtype": samples.dtype.str, "data": data})
     return message

@@ -80,7 +80,11 @@ def _steady(block: bytes, decode: FrameDecoder) -> tuple[Frame | None, int]:
     length = first.samples.shape[1]
     kind = decode.dtype
     shape = ((end - start) // (length * kind.itemsize), count, length)
-    samples = np.ndarray(shape, kind, block, start, (length * kind.itemsize, size, kind.itemsize))
+    if decode.interleaved:
+        strides = (kind.itemsize, size, shape[0] * kind.itemsize)
+    else:
+        strides = (length * kind.itemsize, size, kind.itemsize)
+    samples = np.ascontiguousarray(np.ndarray(shape, kind, block, start, strides))
     return first._replace(
         samples=decode.rows_of(samples.reshape(shape[0], -1)), parts=count
     ), count * size

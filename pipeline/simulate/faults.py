@@ -4,7 +4,7 @@ A fault takes every frame that it overlaps.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Annotated, Literal, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple
 
 import msgspec
 
@@ -14,13 +14,11 @@ from pipeline.formats.frames import encode_frame
 from pipeline.physics.antenna import Positive
 from pipeline.physics.arrays import Array
 from pipeline.physics.gpstime import NS
-from pipeline.simulate.conditions import Stretch
+from pipeline.simulate.conditions import Span
 
 
-class StreamFault(Stretch, frozen=True, kw_only=True, tag="stream_fault"):
-    """A clock jump that ends after one frame is a wild time stamp. "reorder" swaps the frames in
-    pairs.
-    """
+class StreamFault(Span, frozen=True, kw_only=True, tag="stream_fault"):
+    """A clock jump that ends after one frame is a wild stamp. "reorder" swaps frames in pairs."""
 
     fault: Literal[
         "gap", "repeat", "reorder", "clock_jump", "rate", "invalid", "garbage", "restart"
@@ -35,25 +33,34 @@ class StreamFault(Stretch, frozen=True, kw_only=True, tag="stream_fault"):
                 raise InputError(f'fault = "{fault}" and {key} go together')
 
 
-class Piece(NamedTuple):
+class HostClock(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """A converter that runs from its own crystal, and whose frames a computer stamps."""
+
+    stamp_error_s: Annotated[float, msgspec.Meta(ge=0, le=10)] | None = None
+    """The rms scatter of the stamps. By default `input.stamp_error_s`, or none."""
+    crystal_ppm: Annotated[float, msgspec.Meta(ge=-1e4, le=1e4)] = 0.0
+    """How much faster the samples come than `input.sample_rate_hz` and the frames say."""
+
+
+class Reading(NamedTuple):
     """A frame's worth of samples, shape (rows, samples), and when they were taken."""
 
     start_s: float
     end_s: float
     gps_ns: int
     samples: Array
+    marked: bool
+    lost: bool
 
 
 def transmit(
-    pieces: Iterable[Piece], config: Config, faults: Sequence[StreamFault], seq: int = 0
+    readings: Iterable[Reading], config: Config, faults: Sequence[StreamFault], seq: int = 0
 ) -> Iterator[tuple[float, list[bytes]]]:
-    """For each piece, when it is complete and the messages that then leave: one, unless a fault
-    says otherwise.
-    """
+    """When each reading is complete, and the messages that then leave: one, but for faults."""
     held: list[bytes] = []
     rows = config.rows
     end_s = 0.0
-    for start_s, end_s, gps_ns, samples in pieces:
+    for start_s, end_s, gps_ns, samples, marked, lost in readings:
         active = [fault for fault in faults if fault.overlaps(start_s, end_s)]
         names = {fault.fault for fault in active}
         if any(fault.fault == "restart" and fault.start_s >= start_s for fault in active):
@@ -62,19 +69,21 @@ def transmit(
         rate_hz = next(
             (fault.rate_hz for fault in active if fault.rate_hz), config.input.sample_rate_hz
         )
-        extra = {"valid": False} if "invalid" in names else {}
-        message = encode_frame(
-            config.antenna.name, seq, gps_ns, rate_hz, rows, samples, simulated=True, **extra
-        )
+        extra: dict[str, Any] = {"valid": False} if "invalid" in names else {}
+        if marked:
+            extra["injection"] = True
+        header = (config.antenna.name, seq, gps_ns, rate_hz, rows)
+        message = encode_frame(*header, samples, config.input.layout, simulated=True, **extra)
         seq += 1
         if "garbage" in names:
             message = message[: len(message) // 2]
-        messages = [] if "gap" in names else [message] * (2 if "repeat" in names else 1)
+        messages = [] if lost or "gap" in names else [message] * (2 if "repeat" in names else 1)
         if "reorder" in names and not held:
             held = messages
             messages = []
         else:
-            held, messages = [], messages + held
+            messages += held
+            held = []
         yield end_s, messages
     if held:
         yield end_s, held

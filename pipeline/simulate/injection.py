@@ -9,7 +9,7 @@ from pipeline.physics.antenna import Positive
 from pipeline.simulate.conditions import Seconds
 
 MAX_DURATION_S = 0.5
-Cause: TypeAlias = Literal["wave", "blow", "kick", "spike", "junk"]
+Cause: TypeAlias = Literal["wave", "blow", "kick", "spike", "junk", "creak", "step", "glitch"]
 Shape: TypeAlias = Literal["burst", "sine_gaussian", "ringdown"]
 Duration = Annotated[float, msgspec.Meta(ge=1e-6, le=MAX_DURATION_S)]
 Snr = Annotated[float, msgspec.Meta(gt=0, le=1e9)]
@@ -35,7 +35,7 @@ class Injection(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     duration_s: Duration | None = None
     """τ in exp(-t²/τ²), or exp(-t/τ) for a ring-down.
 
-    By default 10 ms, and at most 0.2 ms for a burst.
+    By default 10 ms, and at most 0.2 ms for a burst. A step decays in it, by default in 0.1 s.
     """
     axis: tuple[float, float, float] | None = None
     """In the lab: towards the source, or to where the blow lands."""
@@ -53,28 +53,37 @@ class Injection(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     strain: Positive | None = None
     impulse_newton_s: float | None = None
     channel: str | None = None
-    """Of a kick or a spike."""
+    """Of a kick, a spike, a step or a glitch."""
     witness: str | None = None
     """An auxiliary channel that sees a pulse of `witness_sigma` at the same time."""
     witness_sigma: float = 30.0
     waveform: Any = None
-    """In place of `shape`: rows h+, h× and optionally breathing, at the stream's rate.
+    """In place of `shape`: rows h+, h× and optionally breathing, or one row for a glitch.
 
     `time_s` is their peak.
     """
+    waveform_rate_hz: Positive | None = None
+    """By default the stream's, unless its samples are complex."""
+    pattern: tuple[float, float, float, float, float] | None = None
+    """Of a creak: its force on g1..g5, at any scale."""
+    marked: bool = False
+    """Whether the frames about it say `injection`, as those about a test signal do."""
 
     def __post_init__(self) -> None:
         if (self.ra_deg is None) != (self.dec_deg is None):
             raise InputError("ra_deg and dec_deg go together")
         if self.axis is not None and (self.ra_deg is not None or not any(self.axis)):
             raise InputError("axis must be a direction, given in place of ra_deg and dec_deg")
+        if self.pattern is not None and not any(self.pattern):
+            raise InputError("pattern must not be all zeros")
         allowed = {
             "strain": ("wave",),
-            "waveform": ("wave",),
+            "waveform": ("wave", "glitch"),
+            "pattern": ("creak",),
             "ra_deg": ("wave",),
             "axis": ("wave", "blow"),
-            "impulse_newton_s": ("blow", "kick"),
-            "channel": ("kick", "spike"),
+            "impulse_newton_s": ("blow", "kick", "creak"),
+            "channel": ("kick", "spike", "step", "glitch"),
         }
         for key, causes in allowed.items():
             if getattr(self, key) is not None and self.cause not in causes:
@@ -110,3 +119,4 @@ class Truth(msgspec.Struct, omit_defaults=True):
     impulse_newton_s: float | None = None
     channel: str | None = None
     witness: str | None = None
+    marked: bool = False

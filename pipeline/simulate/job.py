@@ -10,7 +10,6 @@ from pathlib import Path
 from threading import Event
 from typing import BinaryIO
 
-import numpy as np
 import structlog
 from msgspec.structs import replace
 from tqdm import tqdm
@@ -25,7 +24,7 @@ from pipeline.simulate.broadcast import Broadcast, broadcasting, wall_s
 from pipeline.simulate.injection import Cause, Shape
 from pipeline.simulate.population import MIN_INTERVAL_S, Population
 from pipeline.simulate.scenario import AsBuilt, ImperfectReadout, Scenario, load_scenario
-from pipeline.simulate.simulator import DEFAULT_START_GPS_NS
+from pipeline.simulate.simulator import DEFAULT_START_GPS_NS, sample_type
 from pipeline.simulate.truth_log import TruthLog
 from pipeline.transport.keys import load_allowed, load_pair
 from pipeline.transport.sockets import ServerKeys
@@ -54,7 +53,7 @@ class Job:
     blows: Path | None
     built: Path | None
     frame_samples: int | None
-    dtype: str
+    dtype: str | None
     speed: float
     hurry: bool
     wait: bool
@@ -63,6 +62,9 @@ class Job:
     allowed_clients: Path | None
     allow_unencrypted_network: bool
     imperfect_readout: int | None = None
+    mark_injections: bool = False
+    stamp_error: float | None = None
+    crystal_ppm: float | None = None
 
 
 def run(job: Job, stop: Event) -> None:
@@ -122,6 +124,7 @@ def run(job: Job, stop: Event) -> None:
 
 
 def _with_options(scenario: Scenario, job: Job, design: Config) -> Scenario:
+    scenario = _with_steady_injections(scenario, job, design)
     if job.as_built is not None:
         scenario = replace(
             scenario, as_built=replace(scenario.as_built or AsBuilt(), seed=job.as_built)
@@ -131,6 +134,23 @@ def _with_options(scenario: Scenario, job: Job, design: Config) -> Scenario:
             scenario.imperfect_readout or ImperfectReadout(), seed=job.imperfect_readout
         )
         scenario = replace(scenario, imperfect_readout=readout)
+    if job.stamp_error is not None:
+        scenario = replace(scenario, clock=replace(scenario.clock, stamp_error_s=job.stamp_error))
+    if job.crystal_ppm is not None:
+        scenario = replace(scenario, clock=replace(scenario.clock, crystal_ppm=job.crystal_ppm))
+    if job.mark_injections:
+        scenario = replace(
+            scenario,
+            injections=tuple(
+                replace(injection, marked=True) if injection.cause == "wave" else injection
+                for injection in scenario.injections
+            ),
+            populations=tuple(replace(many, marked=True) for many in scenario.populations),
+        )
+    return scenario
+
+
+def _with_steady_injections(scenario: Scenario, job: Job, design: Config) -> Scenario:
     every_s = (0.0 if job.scenario else 5.0) if job.every is None else job.every
     if 0 < every_s < MIN_INTERVAL_S:
         raise InputError(f"--every: expected 0, or at least {MIN_INTERVAL_S:g} s")
@@ -163,8 +183,13 @@ def _check_call(job: Job, inputs: list[Path]) -> None:
         raise InputError("--out, --truth, --blows and --built must each have a file of their own")
 
 
+def _scan_bytes(job: Job, config: Config) -> int:
+    """Of one sample of every row."""
+    return len(config.rows) * sample_type(config, job.dtype).itemsize
+
+
 def _frame_samples(job: Job, config: Config) -> int:
-    most = (MAX_FRAME_BYTES - _HEADER_BYTES) // (len(config.rows) * np.dtype(job.dtype).itemsize)
+    most = (MAX_FRAME_BYTES - _HEADER_BYTES) // _scan_bytes(job, config)
     if job.frame_samples and job.frame_samples > most:
         raise InputError(
             f"--frame-samples: at most {most} fit in a frame of {MAX_FRAME_BYTES >> 20} MiB"
@@ -204,7 +229,7 @@ def _sender(job: Job, config: Config, stop: Event) -> AbstractContextManager[Bro
             f"{place}: {endpoint} is beyond loopback; give --secret-key and --allowed-clients, "
             "or --allow-unencrypted-network"
         )
-    frame_bytes = _frame_samples(job, config) * len(config.rows) * np.dtype(job.dtype).itemsize
+    frame_bytes = _frame_samples(job, config) * _scan_bytes(job, config)
     return broadcasting(endpoint, place, config.antenna.name, stop, frame_bytes, keys)
 
 

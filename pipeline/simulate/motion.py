@@ -4,18 +4,28 @@ The state is one complex amplitude z for each resonance, and the outputs are 2 R
 advanced a stride of samples at a time, so that nearly all the work is in two matrix products.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from pipeline.errors import InputError
 from pipeline.physics.antenna import Mechanics
-from pipeline.physics.arrays import Array
+from pipeline.physics.arrays import Complexes, Reals
 
 STRIDE = 16
 BOLTZMANN_J_K = 1.380649e-23
 
 
 class Motion:
-    def __init__(self, mechanics: Mechanics, rate_hz: float, temperature_k: float) -> None:
+    """`back_action` is the factor that `noise.back_action_factor` gives."""
+
+    def __init__(
+        self,
+        mechanics: Mechanics,
+        rate_hz: float,
+        temperature_k: float,
+        back_action: Reals | None = None,
+    ) -> None:
         poles, shapes, drives = mechanics.modal
         ringing = poles.imag > 0
         if ringing.sum() != mechanics.size:
@@ -29,8 +39,12 @@ class Motion:
         self._drives = drives[ringing]
         # Fluctuation-dissipation.
         self._force_density = 4 * BOLTZMANN_J_K * temperature_k * mechanics.damping
-        # From positions and velocities to z, read off the Laplace transform of the equations of
-        # motion.
+        # A readout pushes on the coordinate that it reads.
+        self._read = np.abs(mechanics.readout).argmax(axis=1)
+        self._all_force_density = self._force_density.copy()
+        if back_action is not None:
+            self._all_force_density[np.ix_(self._read, self._read)] += back_action @ back_action.T
+        # From positions and velocities to z, by the Laplace transform of the equations of motion.
         by_velocity = self._drives @ mechanics.mass
         by_position = self._poles[:, None] * by_velocity + self._drives @ mechanics.damping
         self._to_modal = _real_rows(np.hstack([by_position, by_velocity]))
@@ -43,23 +57,38 @@ class Motion:
         self.draws = len(self._thermal)
         """Unit normal numbers needed for each stride."""
 
-    def equilibrium(self, rng: np.random.Generator) -> Array:
-        """Positions and velocities drawn from thermal equilibrium."""
-        factor = _triangular_factor((self._to_physical @ self._diffusion(None)).T)
+    def equilibrium(self, rng: np.random.Generator) -> Reals:
+        """Positions and velocities drawn from the steady state."""
+        factor = _triangular_factor(
+            (self._to_physical @ self._diffusion(self._all_force_density, None)).T
+        )
         return np.asarray(rng.standard_normal(len(factor)) @ factor)
 
-    def thermal_density(self, compliance: Array) -> Array:
+    def thermal_density(self, frequency_hz: Reals) -> Complexes:
         """One-sided, in counts² per hertz, shape (frequencies, outputs, outputs)."""
+        compliance = self.mechanics.compliance(frequency_hz)
         return np.asarray(compliance @ self._force_density @ compliance.conj().swapaxes(1, 2))
 
-    def advance(self, start: Array, draws: Array, kicks: Array) -> tuple[Array, Array]:
-        """The outputs, shape (samples, outputs), and the positions and velocities after them, from
-        those in `start`.
+    def back_action_response(self, frequency_hz: Reals) -> Complexes:
+        """Counts per newton of each readout's force, shape (frequencies, outputs, outputs).
+
+        It is exact for the force as `advance` applies it: an impulse at each sample.
+        """
+        poles, shapes, drives = self.mechanics.modal
+        sums = -1 / np.expm1((poles - 2j * np.pi * frequency_hz[:, None]) / self._rate_hz)
+        return np.asarray((shapes * sums[:, None, :]) @ drives[:, self._read] / self._rate_hz)
+
+    def advance(
+        self, start: Reals, draws: Reals, kicks: Reals, forces: Reals | None = None
+    ) -> tuple[Reals, Reals]:
+        """The outputs, (samples, outputs), and the positions and velocities that follow `start`.
 
         `draws` has shape (strides, self.draws). Each row of `kicks` joins the positions and
-        velocities as its stride ends.
+        velocities as its stride ends. `forces` is the readouts', in newtons: (samples, outputs).
         """
         thermal = draws @ self._thermal
+        if forces is not None:
+            thermal += forces.reshape(len(draws), -1) @ self._pushed
         width = self._free.shape[1]
         states = np.vstack(
             [self._to_modal @ start, thermal[:, width:] + kicks @ self._to_modal.T]
@@ -73,11 +102,10 @@ class Motion:
         outputs = states[:-1].view(float) @ self._free + thermal[:, :width]
         return outputs.reshape(-1, len(self._shapes)), self._to_physical @ states[-1].view(float)
 
-    def driven(self, force: Array, samples: int) -> tuple[Array, Array]:
-        """From rest, the outputs (samples, outputs) and the final positions and velocities, for a
-        force within them.
+    def driven(self, force: Complexes, samples: int) -> tuple[Reals, Reals]:
+        """The outputs, (samples, outputs), and final positions and velocities, pushed from rest.
 
-        `force` is its spectrum at the real FFT's frequencies, shape (frequencies, coordinates). The
+        `force` is a spectrum at the real FFT's frequencies, shape (frequencies, coordinates). The
         FFT gives the periodic solution; taking away the free ringing that it starts with leaves the
         solution from rest.
         """
@@ -92,19 +120,30 @@ class Motion:
             np.arange(0, samples + 1, STRIDE)[:, None] * self._poles / self._rate_hz
         )
         free = (ringing[:-1].view(float) @ self._free).reshape(samples, -1)
-        return periodic * self._rate_hz - free, self._to_physical @ (first - ringing[-1]).view(
-            float
-        )
+        left = self._to_physical @ (first - ringing[-1]).view(float)
+        return periodic * self._rate_hz - free, left
 
-    def _diffusion(self, duration_s: float | None) -> Array:
-        """A factor of the covariance that thermal forces give z, as pairs of reals, in this time or
-        for ever.
-        """
+    @cached_property
+    def _pushed(self) -> Reals:
+        """Turns a stride of the readouts' forces into its outputs and its final state."""
+        step = np.ascontiguousarray(self._drives[:, self._read].T) / self._rate_hz
+        return np.vstack([np.hstack(self._effect(step, sample)) for sample in range(STRIDE)])
 
-        def moments(poles: Array, drives: Array) -> Array:
+    def _effect(self, step: Complexes, sample: int) -> tuple[Reals, Reals]:
+        """On a stride's outputs and its final z, of adding each row of `step` to z at `sample`."""
+        outputs = len(self._shapes)
+        before = np.zeros((len(step), sample * outputs))
+        heard = step.view(float) @ self._free[:, : (STRIDE - sample) * outputs]
+        left = step * np.exp(self._poles * (STRIDE - sample) / self._rate_hz)
+        return np.hstack([before, heard]), left.view(float)
+
+    def _diffusion(self, force_density: Reals, duration_s: float | None) -> Reals:
+        """A factor of z's covariance, as pairs of reals, after white forces for a time or ever."""
+
+        def moments(poles: Complexes, drives: Complexes) -> Complexes:
             rates = self._poles[:, None] + poles
             growth = -1 if duration_s is None else np.expm1(rates * duration_s)
-            return np.asarray(self._drives @ (self._force_density / 2) @ drives.T * growth / rates)
+            return np.asarray(self._drives @ (force_density / 2) @ drives.T * growth / rates)
 
         plain = moments(self._poles, self._drives)
         hermitian = moments(self._poles.conj(), self._drives.conj())
@@ -114,25 +153,22 @@ class Motion:
         values, vectors = np.linalg.eigh(covariance / 2)
         return np.asarray(vectors * np.sqrt(np.maximum(values, 0)))
 
-    def _thermal_factor(self) -> Array:
-        """Turns unit normal numbers into what thermal forces add to one stride's outputs and to its
-        final state.
-        """
-        step = np.ascontiguousarray(self._diffusion(1 / self._rate_hz).T).view(complex)
+    def _thermal_factor(self) -> Reals:
+        """Turns unit normal numbers into the thermal part of a stride's outputs and final state."""
+        factor = self._diffusion(self._force_density, 1 / self._rate_hz)
+        step = np.ascontiguousarray(factor.T).view(complex)
         outputs = len(self._shapes)
         rows = []
         for sample in range(1, STRIDE + 1):  # the first sample that feels this step's forces
-            heard = step.view(float) @ self._free[:, : (STRIDE - sample) * outputs]
-            left = step * np.exp(self._poles * (STRIDE - sample) / self._rate_hz)
-            before = np.zeros((len(step), sample * outputs))
-            rows.append(np.hstack([before, heard, left.view(float) @ self._to_physical.T]))
+            heard, left = self._effect(step, sample)
+            rows.append(np.hstack([heard, left @ self._to_physical.T]))
         # Factored in positions and velocities, because the phases and order of modes are free.
         factor = _triangular_factor(np.vstack(rows))
         width = STRIDE * outputs
         return np.hstack([factor[:, :width], factor[:, width:] @ self._to_modal.T])
 
 
-def _triangular_factor(rows: Array) -> Array:
+def _triangular_factor(rows: Reals) -> Reals:
     """The upper triangle R with Rᵀ R = rowsᵀ rows and no negative value on its diagonal.
 
     It needs fewer random numbers than `rows`. It is also unique, which eigenvectors are not, so a
@@ -145,6 +181,6 @@ def _triangular_factor(rows: Array) -> Array:
     return factor
 
 
-def _real_rows(matrix: Array) -> Array:
+def _real_rows(matrix: Complexes) -> Reals:
     """Each complex row as two real ones, as numpy lays out a complex vector."""
     return np.stack([matrix.real, matrix.imag], axis=1).reshape(2 * len(matrix), -1)

@@ -1,4 +1,4 @@
-"""Many injections drawn at random: test signals at a steady pace, or a glitchy stretch."""
+"""Many injections drawn at random: test signals at a steady pace, or a glitchy time."""
 
 import itertools
 from collections.abc import Iterator
@@ -9,7 +9,7 @@ import numpy as np
 
 from pipeline.physics.antenna import Positive
 from pipeline.physics.sky import ra_dec_deg
-from pipeline.simulate.conditions import Stretch
+from pipeline.simulate.conditions import Span
 from pipeline.simulate.injection import Cause, Duration, Injection, Shape, Snr
 
 MIN_INTERVAL_S = 1e-3
@@ -18,7 +18,7 @@ MIN_INTERVAL_S = 1e-3
 _PAIR = msgspec.Meta(min_length=2, max_length=2)
 
 
-class Population(Stretch, frozen=True, kw_only=True):
+class Population(Span, frozen=True, kw_only=True):
     """Directions are isotropic.
 
     A pair of numbers is a range, drawn from evenly in the logarithm.
@@ -29,7 +29,7 @@ class Population(Stretch, frozen=True, kw_only=True):
     """Whether `every_s` is only the mean of random intervals."""
     causes: Annotated[tuple[Cause, ...], msgspec.Meta(min_length=1)] = ("wave",)
     shapes: Annotated[tuple[Shape, ...], msgspec.Meta(min_length=1)] = ("burst",)
-    """Causes are taken in turn, and so are the shapes of the waves."""
+    """Causes are taken in turn, and so are the shapes of waves and glitches."""
     snr: Snr | Annotated[tuple[Snr, ...], _PAIR] = 20.0
     strain: Positive | Annotated[tuple[Positive, ...], _PAIR] | None = None
     """Of the waves, in place of `snr`."""
@@ -42,6 +42,8 @@ class Population(Stretch, frozen=True, kw_only=True):
     """Fixes the sources on the sky, with times at the Earth's centre: sites that share it hear the
     same waves.
     """
+    marked: bool = False
+    """Whether the frames about its waves say `injection`, as those about a test signal do."""
 
     def injections(
         self, band_hz: tuple[float, float], seed: int | list[int] = 0
@@ -68,6 +70,19 @@ class Population(Stretch, frozen=True, kw_only=True):
             )
             if not self.holds(time_s):
                 return
+            if cause == "glitch":
+                shape = next(shapes)
+                yield Injection(
+                    time_s,
+                    draw(self.snr),
+                    cause,
+                    shape=shape,
+                    frequency_hz=draw(frequency_hz),
+                    duration_s=None if shape == "burst" else draw(self.duration_s),
+                    phase_deg=rng.uniform(0, 360),
+                    witness=self.witness,
+                )
+                continue
             if cause != "wave":
                 yield Injection(time_s, draw(self.snr), cause, witness=self.witness)
                 continue
@@ -89,4 +104,5 @@ class Population(Stretch, frozen=True, kw_only=True):
                 scalar_fraction=self.scalar_fraction,
                 strain=draw(self.strain) if self.strain else None,
                 witness=self.witness,
+                marked=self.marked,
             )

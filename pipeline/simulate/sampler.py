@@ -1,57 +1,53 @@
-"""Signals as the acquisition system samples them: through an ideal anti-alias filter, flat over the
-search band.
-"""
+"""Signals as they are sampled: through an ideal anti-alias filter, flat over the search band."""
 
 import math
 from functools import lru_cache
 
 import numpy as np
 
-from pipeline.config.schema import Config
 from pipeline.physics.arrays import Reals
 from pipeline.simulate.motion import STRIDE, Motion
 from pipeline.simulate.signals import Signal
 
+WIDEST_ROLL_OFF = 0.2
+"""Of the Nyquist frequency."""
+_NARROWEST_ROLL_OFF = 0.002
+
 
 class Sampler:
-    def __init__(self, config: Config) -> None:
-        self._rate_hz = config.input.sample_rate_hz
-        nyquist_hz = self._rate_hz / 2
-        self._roll_off_hz = roll_off_hz(nyquist_hz - config.search.band_hz[1], nyquist_hz)
+    def __init__(self, rate_hz: float, highest_hz: float) -> None:
+        self.rate_hz = rate_hz
+        nyquist_hz = self.rate_hz / 2
+        self._roll_off_hz = roll_off_hz(nyquist_hz - highest_hz, nyquist_hz)
         self.spread_s = 10 / self._roll_off_hz
         """The filter's ringing is down to 1e-7 this long before and after an impulse."""
 
     def window(self, signal: Signal, time_s: float) -> tuple[int, int]:
-        """The first sample and the length of a stretch that holds the signal, both
-        whole strides."""
+        """The first sample and the length of a window that holds the signal, in whole strides."""
         first = math.floor(
-            (time_s - signal.waveforms.before_s - self.spread_s) * self._rate_hz / STRIDE
+            (time_s - signal.waveforms.before_s - self.spread_s) * self.rate_hz / STRIDE
         )
         last = math.ceil(
-            (time_s + signal.waveforms.after_s + self.spread_s) * self._rate_hz / STRIDE
+            (time_s + signal.waveforms.after_s + self.spread_s) * self.rate_hz / STRIDE
         )
         return first * STRIDE, STRIDE << (last - first - 1).bit_length()
 
     def sample(
         self, signal: Signal, offset_s: float, length: int, motion: Motion | None
     ) -> tuple[Reals, Reals | None]:
-        """The outputs, shape (length, channels), for an event `offset_s` into them, and the motion
-        that it leaves.
-        """
-        frequency_hz, passed = _filter(length, self._rate_hz, self._roll_off_hz)
+        """The outputs, (length, channels), of an event `offset_s` in, and the motion it leaves."""
+        frequency_hz, passed = _filter(length, self.rate_hz, self._roll_off_hz)
         delay = passed * np.exp(-2j * np.pi * frequency_hz * offset_s)
-        spectrum = (
-            signal.waveforms.spectra(frequency_hz)
-            * delay[:, None]
-            @ (signal.amplitudes @ signal.patterns)
-        )
+        spectra = signal.waveforms.spectra(frequency_hz) * delay[:, None]
+        spectrum = np.asarray(spectra @ (signal.amplitudes @ signal.patterns), complex)
         if motion is None or signal.port == "readout":
-            return np.fft.irfft(spectrum, length, axis=0) * self._rate_hz, None
+            return np.fft.irfft(spectrum, length, axis=0) * self.rate_hz, None
         if signal.port == "strain":
-            spectrum *= (
-                -((2 * np.pi * frequency_hz[:, None]) ** 2) * motion.mechanics.force_per_strain
-            )
-        return motion.driven(spectrum @ np.eye(spectrum.shape[1], motion.mechanics.size), length)
+            acceleration = -((2 * np.pi * frequency_hz[:, None]) ** 2)
+            spectrum *= acceleration * motion.mechanics.force_per_strain
+        force = np.zeros((len(spectrum), motion.mechanics.size), complex)
+        force[:, : spectrum.shape[1]] = spectrum
+        return motion.driven(force, length)
 
 
 def roll_off_hz(room_hz: float, nyquist_hz: float) -> float:
@@ -59,7 +55,7 @@ def roll_off_hz(room_hz: float, nyquist_hz: float) -> float:
 
     A band that leaves almost none loses its edge, rather than have the filter ring for ever.
     """
-    return min(0.2 * nyquist_hz, max(room_hz, 0.002 * nyquist_hz))
+    return min(WIDEST_ROLL_OFF * nyquist_hz, max(room_hz, _NARROWEST_ROLL_OFF * nyquist_hz))
 
 
 def smooth_step(position: Reals) -> Reals:

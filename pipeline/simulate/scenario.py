@@ -11,8 +11,8 @@ from pipeline.config.schema import Config
 from pipeline.errors import InputError
 from pipeline.files.table import read_table
 from pipeline.files.toml_file import convert, load_toml, resolve
-from pipeline.simulate.conditions import Condition
-from pipeline.simulate.faults import StreamFault
+from pipeline.simulate.circumstances import Condition
+from pipeline.simulate.faults import HostClock
 from pipeline.simulate.imperfections import as_built, uneven_noise, with_imperfect_readout
 from pipeline.simulate.injection import Injection, Truth
 from pipeline.simulate.noise import Noise, white_factor
@@ -39,13 +39,14 @@ class Scenario(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     as_built: AsBuilt | None = None
     injections: tuple[Injection, ...] = ()
     populations: tuple[Population, ...] = ()
-    conditions: tuple[Condition | StreamFault, ...] = ()
+    conditions: tuple[Condition, ...] = ()
     imperfect_readout: ImperfectReadout | None = None
+    clock: HostClock = HostClock()
 
     def simulator(
-        self, design: Config, seed: int, start_gps_ns: int, told: Callable[[Truth], object]
+        self, design: Config, seed: int, start_gps_ns: int, on_injection: Callable[[Truth], object]
     ) -> Simulator:
-        """`told` gets the truth of each injection before the stream reaches it."""
+        """`on_injection` gets the truth of each injection before the stream reaches it."""
         config = design
         noise = self.noise
         white_factor(noise, design)  # checked as it was written, before it is made uneven
@@ -54,15 +55,15 @@ class Scenario(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
             noise = uneven_noise(noise, len(design.input.channels), built.seed, built.noise_ratio)
         if readout := self.imperfect_readout:
             config = with_imperfect_readout(config, readout.seed, readout.spread)
-        simulator = Simulator(config, seed, noise, start_gps_ns, self.conditions)
+        simulator = Simulator(config, seed, noise, start_gps_ns, self.conditions, self.clock)
         place = ""
         try:
             for index, injection in enumerate(self.injections):
                 place = f"injections[{index}]"
-                told(simulator.inject(injection))
+                on_injection(simulator.inject(injection))
             for index, population in enumerate(self.populations):
                 place = f"populations[{index}]"
-                simulator.schedule(population, told)
+                simulator.schedule(population, on_injection)
         except InputError as error:
             raise InputError(f"{place}: {error}") from None
         return simulator
@@ -80,11 +81,15 @@ def load_scenario(path: Path | str) -> tuple[Scenario, list[Path]]:
                 sources.append(
                     Path(resolve(folder, injection.waveform, f"injections[{index}].waveform"))
                 )
-                table = read_table(
-                    sources[-1], ["h_plus", "h_cross"], ["breathing"], _WAVEFORM_COLUMNS
-                )
-                rows = [table.floats(name) for name in _WAVEFORM_COLUMNS if name in table]
+                rows = _read_waveform(sources[-1], injection.cause)
                 injections[index] = replace(injection, waveform=rows)
         return replace(scenario, injections=tuple(injections))
 
     return load_toml(path, parse), sources
+
+
+def _read_waveform(path: Path, cause: str) -> list[Any]:
+    if cause == "glitch":
+        return [read_table(path, ["value"], [], {}).floats("value")]
+    table = read_table(path, ["h_plus", "h_cross"], ["breathing"], _WAVEFORM_COLUMNS)
+    return [table.floats(name) for name in _WAVEFORM_COLUMNS if name in table]

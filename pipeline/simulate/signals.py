@@ -9,39 +9,45 @@ import numpy as np
 from pipeline.config.schema import Config
 from pipeline.errors import InputError
 from pipeline.physics import sky
-from pipeline.physics.arrays import Array
+from pipeline.physics.arrays import Complexes, Reals
 from pipeline.physics.gpstime import NS
 from pipeline.physics.quadrupole import angles_of, harmonics, mode_amplitudes, wave_frame
+from pipeline.simulate.circumstances import row_of
 from pipeline.simulate.injection import MAX_DURATION_S, Injection, Truth
 
 Port: TypeAlias = Literal["strain", "force", "readout"]
-"""Where a signal enters: as strain in g1..g5, as a force on the modes and the transducers, or in
-the channels.
-"""
+"""Where a signal enters: as strain in g1..g5, as force on modes and transducers, or in channels."""
 
 MAX_WAVEFORM_S = 4 * MAX_DURATION_S
 _TENSORS = np.array(
     [np.diag([1.0, -1, 0]), [[0, 1, 0], [1, 0, 0], [0, 0, 0]], np.diag([1.0, 1, 0])]
 )
 _TILT = 1e-5  # radians, for the derivatives of a pattern
+_STEP_DECAY_S = 0.1
+# An exponential and a Gaussian envelope are down to 1e-7 after this many of their time constants.
+_DECAY_TIMES = 16
+_GAUSSIAN_TIMES = 4
 
 
 class Waveforms(NamedTuple):
-    spectra: Callable[[Array], Array]
+    spectra: Callable[[Reals], Complexes]
     """Fourier transforms about the event's time, shape (frequencies, waveforms)."""
     before_s: float = 0.0
     after_s: float = 0.0
+
+
+_INSTANT = Waveforms(lambda frequency_hz: np.ones((len(frequency_hz), 1), complex))
 
 
 @dataclass
 class Signal:
     port: Port
     waveforms: Waveforms
-    amplitudes: Array
+    amplitudes: Reals
     """Shape (waveforms, polarizations)."""
-    patterns: Array
+    patterns: Reals
     """Shape (polarizations, inputs of the port)."""
-    slopes: Array | None = None
+    slopes: Reals | None = None
     """The derivatives of `patterns` for two perpendicular turns of the direction, per radian."""
 
 
@@ -52,49 +58,76 @@ def build_signal(
     gps_ns = start_gps_ns + round(injection.time_s * NS)
     if injection.cause == "wave":
         return _wave(injection, config, gps_ns, rng)
+    if injection.cause in ("blow", "creak"):
+        return _in_sphere(injection, config, gps_ns, rng)
+    return _in_channels(injection, config, gps_ns, rng)
+
+
+def _in_sphere(
+    injection: Injection, config: Config, gps_ns: int, rng: np.random.Generator
+) -> tuple[Signal, Truth]:
+    """An instantaneous force on the five modes: a radial blow's, or a creak's of any pattern."""
     count = len(config.input.channels)
     sphere = config.sphere
-    instant = Waveforms(lambda frequency_hz: np.ones((len(frequency_hz), 1)))
-    if injection.cause == "blow":
-        truth = Truth(gps_ns, "impulse", "blow")
-        frame = wave_frame(_axis(injection, rng))
-        _locate(truth, frame[:, 2], config)
-        coupling = (sphere.alpha if sphere else 1.0) * np.eye(5, 5 + count if sphere else count)
-        patterns, slopes = _with_slopes(
-            lambda turned: harmonics(turned[None, :, 2]) @ coupling, frame
-        )
-        return Signal("force" if sphere else "readout", instant, np.eye(1), patterns, slopes), truth
+    port: Port = "force" if sphere else "readout"
+    to_inputs = np.eye(5, 5 + count if sphere else count)
+    if injection.cause == "creak":
+        pattern = np.array(injection.pattern or rng.standard_normal(5), dtype=float)
+        patterns = pattern[None] / np.linalg.norm(pattern) @ to_inputs
+        return Signal(port, _INSTANT, np.eye(1), patterns), Truth(gps_ns, "glitch", "creak")
+    truth = Truth(gps_ns, "impulse", "blow")
+    frame = wave_frame(_axis(injection, rng))
+    _locate(truth, frame[:, 2], config)
+    coupling = (sphere.alpha if sphere else 1.0) * to_inputs
+    patterns, slopes = _with_slopes(lambda turned: harmonics(turned[None, :, 2]) @ coupling, frame)
+    return Signal(port, _INSTANT, np.eye(1), patterns, slopes), truth
+
+
+def _in_channels(
+    injection: Injection, config: Config, gps_ns: int, rng: np.random.Generator
+) -> tuple[Signal, Truth]:
+    """A disturbance of one transducer or readout, or junk in all of them."""
+    count = len(config.input.channels)
     truth = Truth(gps_ns, "glitch", injection.cause)
-    mechanical = sphere is not None and injection.cause != "spike"
+    mechanical = config.sphere is not None and injection.cause in ("kick", "junk")
     port: Port = "force" if mechanical else "readout"
     patterns = np.eye(count, 5 + count, 5) if mechanical else np.eye(count)
     if injection.cause == "junk":
         truth.duration_s = injection.duration_s or 0.01
-        return (
-            Signal(port, _crackle(count, truth.duration_s, config, rng), np.eye(count), patterns),
-            truth,
-        )
+        crackle = _crackle(count, truth.duration_s, config, rng)
+        return Signal(port, crackle, np.eye(count), patterns), truth
     if injection.cause == "kick" and not mechanical:
         raise InputError('cause: mode channels have no transducer to kick; use "spike"')
-    row = (
-        int(rng.integers(count))
-        if injection.channel is None
-        else row_of(injection.channel, config.input.channels)
-    )
+    if injection.channel is None:
+        row = int(rng.integers(count))
+    else:
+        row = row_of(injection.channel, config.input.channels)
     truth.channel = config.input.channels[row]
-    return Signal(port, instant, np.eye(1), patterns[row : row + 1]), truth
+    waveforms = _INSTANT
+    amplitudes: Reals = np.eye(1)
+    if injection.cause == "step":
+        truth.duration_s = injection.duration_s or _STEP_DECAY_S
+        waveforms = _step(truth.duration_s)
+    elif injection.cause == "glitch" and injection.waveform is not None:
+        waveforms, amplitudes = _sampled(injection, config)
+        truth.shape = "waveform"
+    elif injection.cause == "glitch":
+        waveforms = _template(injection, config, truth)
+        phase = np.radians(injection.phase_deg)
+        amplitudes = np.array([[np.cos(phase)], [-np.sin(phase)]])
+    return Signal(port, waveforms, amplitudes, patterns[row : row + 1]), truth
 
 
-def row_of(channel: str, channels: tuple[str, ...]) -> int:
-    if channel not in channels:
-        raise InputError(
-            f"channel {channel!r} is not among the configuration's:"
-            f" {', '.join(channels) or 'it has none'}"
-        )
-    return channels.index(channel)
+def _step(decay_s: float) -> Waveforms:
+    """A jump that dies away, as it does behind a coupling capacitor or a flux-locked loop."""
+
+    def spectra(at_hz: Reals) -> Complexes:
+        return np.asarray(1 / (1 / decay_s + 2j * np.pi * at_hz[:, None]))
+
+    return Waveforms(spectra, 0.0, _DECAY_TIMES * decay_s)
 
 
-def _axis(injection: Injection, rng: np.random.Generator) -> Array:
+def _axis(injection: Injection, rng: np.random.Generator) -> Reals:
     axis = (
         rng.standard_normal(3)
         if injection.axis is None
@@ -103,7 +136,7 @@ def _axis(injection: Injection, rng: np.random.Generator) -> Array:
     return np.asarray(axis / np.linalg.norm(axis))
 
 
-def _locate(truth: Truth, axis: Array, config: Config) -> None:
+def _locate(truth: Truth, axis: Reals, config: Config) -> None:
     truth.axis = tuple(axis.tolist())
     truth.beta_deg, truth.gamma_deg = np.degrees(angles_of(axis)).tolist()
     truth.ra_deg, truth.dec_deg = sky.ra_dec_deg(
@@ -111,7 +144,7 @@ def _locate(truth: Truth, axis: Array, config: Config) -> None:
     )
 
 
-def _turn(angle: float, about: int) -> Array:
+def _turn(angle: float, about: int) -> Reals:
     rotation = np.eye(3)
     i, j = ((about + 1) % 3, (about + 2) % 3)
     rotation[i, i] = rotation[j, j] = np.cos(angle)
@@ -120,7 +153,7 @@ def _turn(angle: float, about: int) -> Array:
     return rotation
 
 
-def _with_slopes(patterns: Callable[[Array], Array], frame: Array) -> tuple[Array, Array]:
+def _with_slopes(patterns: Callable[[Reals], Reals], frame: Reals) -> tuple[Reals, Reals]:
     ends = [
         patterns(frame @ _turn(_TILT, about)) - patterns(frame @ _turn(-_TILT, about))
         for about in (0, 1)
@@ -148,9 +181,10 @@ def _wave(
     truth.geocentre_gps_ns = truth.gps_ns + lead_ns
     _locate(truth, frame[:, 2], config)
     if injection.waveform is None:
-        waveforms, amplitudes = _template(injection, config, truth)
+        waveforms = _template(injection, config, truth)
+        amplitudes = _polarized(injection, truth)
     else:
-        waveforms, amplitudes = _sampled(injection.waveform, config.input.sample_rate_hz)
+        waveforms, amplitudes = _sampled(injection, config)
         truth.shape = "waveform"
         truth.strain = 1.0
     modes = 5 if config.sphere else len(config.input.channels)
@@ -164,7 +198,7 @@ def _wave(
     )
 
 
-def _template(injection: Injection, config: Config, truth: Truth) -> tuple[Waveforms, Array]:
+def _template(injection: Injection, config: Config, truth: Truth) -> Waveforms:
     low, high = config.search.band_hz
     frequency_hz = injection.frequency_hz or (low + high) / 2
     tau = injection.duration_s or (
@@ -172,7 +206,7 @@ def _template(injection: Injection, config: Config, truth: Truth) -> tuple[Wavef
     )
     ringdown = injection.shape == "ringdown"
 
-    def spectra(at_hz: Array) -> Array:
+    def spectra(at_hz: Reals) -> Complexes:
         """Of the envelope times the cosine, and times the sine."""
         offsets = np.pi * tau * np.array([at_hz - frequency_hz, at_hz + frequency_hz])
         upper, lower = (
@@ -180,38 +214,45 @@ def _template(injection: Injection, config: Config, truth: Truth) -> tuple[Wavef
         )
         return np.column_stack([(upper + lower) / 2, (upper - lower) / 2j])
 
+    truth.shape = injection.shape
+    truth.frequency_hz = frequency_hz
+    truth.duration_s = tau
+    if ringdown:
+        return Waveforms(spectra, 0.0, _DECAY_TIMES * tau)
+    return Waveforms(spectra, _GAUSSIAN_TIMES * tau, _GAUSSIAN_TIMES * tau)
+
+
+def _polarized(injection: Injection, truth: Truth) -> Reals:
+    """The amplitudes of a template's cosine and sine, shape (2, polarizations), at unit strain."""
     scalar, tensor = np.sqrt([injection.scalar_fraction, 1 - injection.scalar_fraction]).tolist()
     plus = tensor / np.hypot(1, injection.ellipticity)
     phasors = np.array([plus, -1j * injection.ellipticity * plus, scalar])[: 3 if scalar else 2]
     phasors *= np.exp(1j * np.radians(injection.phase_deg))
-    truth.shape = injection.shape
-    truth.frequency_hz = frequency_hz
-    truth.duration_s = tau
     truth.strain = tensor
     truth.scalar_strain = scalar or None
     truth.ellipticity = injection.ellipticity
-    # Both envelopes are down to 1e-7 at these ends.
-    extent_s = (0.0, 16 * tau) if ringdown else (4 * tau, 4 * tau)
-    return Waveforms(spectra, *extent_s), np.array([phasors.real, -phasors.imag])
+    return np.array([phasors.real, -phasors.imag])
 
 
-def _sampled(waveform: object, rate_hz: float) -> tuple[Waveforms, Array]:
+def _sampled(injection: Injection, config: Config) -> tuple[Waveforms, Reals]:
+    if config.input.heterodyne_hz and not injection.waveform_rate_hz:
+        raise InputError("waveform_rate_hz: missing; with complex samples it has no default")
+    rate_hz = injection.waveform_rate_hz or config.input.sample_rate_hz
     try:
-        rows = np.array(waveform, dtype=float)
+        rows = np.array(injection.waveform, dtype=float, ndmin=2)
     except (TypeError, ValueError):
         rows = np.empty(0)
-    if rows.ndim != 2 or len(rows) not in (2, 3) or not np.isfinite(rows).all() or not rows.any():
-        raise InputError(
-            "waveform: expected 2 or 3 equal rows (h+, h×, breathing) of finite numbers, not all"
-            " zero"
-        )
+    counts = (2, 3) if injection.cause == "wave" else (1,)
+    if rows.ndim != 2 or len(rows) not in counts or not np.isfinite(rows).all() or not rows.any():
+        wanted = "2 or 3 equal rows (h+, h×, breathing)" if injection.cause == "wave" else "one row"
+        raise InputError(f"waveform: expected {wanted} of finite numbers, not all zero")
     if rows.shape[1] > MAX_WAVEFORM_S * rate_hz:
         raise InputError(f"waveform: longer than the limit of {MAX_WAVEFORM_S:g} s")
     size = np.linalg.norm(rows, axis=0)
     peak = int(size.argmax())
     rows = rows / size.max()
 
-    def spectra(at_hz: Array) -> Array:
+    def spectra(at_hz: Reals) -> Complexes:
         # A Fourier sum at any frequencies, in chunks that share one table of phases.
         chunk = 128
         phase = -2j * np.pi * at_hz[:, None] / rate_hz
@@ -220,6 +261,7 @@ def _sampled(waveform: object, rate_hz: float) -> tuple[Waveforms, Array]:
         for first in range(0, rows.shape[1], chunk):
             part = rows[:, first : first + chunk].T
             total += np.exp(phase * (first - peak)) * (table[:, : len(part)] @ part)
+        total[at_hz > rate_hz / 2] = 0  # what lies there is only an image
         return np.asarray(total / rate_hz)
 
     return Waveforms(spectra, peak / rate_hz, (rows.shape[1] - peak) / rate_hz), np.eye(len(rows))
@@ -233,7 +275,7 @@ def _crackle(count: int, duration_s: float, config: Config, rng: np.random.Gener
     phasors = rng.standard_normal(size) + 1j * rng.standard_normal(size)
     tau = duration_s / 4
 
-    def spectra(at_hz: Array) -> Array:
+    def spectra(at_hz: Reals) -> Complexes:
         f = at_hz[:, None, None]
         upper, lower = (np.exp(-((np.pi * tau * (f - sign * centres_hz)) ** 2)) for sign in (1, -1))
         return np.asarray(

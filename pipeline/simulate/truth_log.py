@@ -12,8 +12,7 @@ from pipeline.simulate.injection import Truth
 
 
 class TruthLog:
-    """To `lines` as JSON, an event to a line; and to `blows` as the table that
-    `calibrate` reads."""
+    """To `lines` as JSON, an event to a line, and to `blows` as a table for `calibrate`."""
 
     def __init__(self, lines: BinaryIO | None, blows: BinaryIO | None) -> None:
         self._lines = lines
@@ -30,13 +29,14 @@ class TruthLog:
         """Writes and returns the events before this time."""
         passed = []
         while self._ahead and self._ahead[0][0] < gps_ns:
-            passed.append(truth := heapq.heappop(self._ahead)[2])
+            truth = heapq.heappop(self._ahead)[2]
+            passed.append(truth)
             if self._lines:
                 self._lines.write(msgspec.json.encode(truth) + b"\n")
                 self._lines.flush()
             if self._blows and truth.cause == "blow" and truth.axis:
-                (x, y, z) = truth.axis
-                (seconds, rest) = divmod(truth.gps_ns, NS)
+                x, y, z = truth.axis
+                seconds, rest = divmod(truth.gps_ns, NS)
                 theta = math.degrees(math.atan2(math.hypot(x, y), z))
                 phi = math.degrees(math.atan2(y, x)) % 360
                 impulse = f"{truth.impulse_newton_s:.6e}" if truth.impulse_newton_s else ""

@@ -1,5 +1,3 @@
-from contextlib import suppress
-
 import msgpack
 import numpy as np
 import pytest
@@ -11,6 +9,7 @@ from pipeline.formats.frames import (
     MAX_FRAME_BYTES,
     MAX_ITEMS,
     REFUSALS,
+    SAMPLE_TYPES,
     FrameDecoder,
     FrameError,
     encode_frame,
@@ -57,18 +56,26 @@ def survives(message):
     assert decode(GOOD).samples.tolist() == np.arange(24).reshape(6, 4).tolist()
 
 
-@pytest.mark.parametrize(
-    "dtype", [order + kind for order in "<>" for kind in ("f4", "f8", "i2", "i4")]
-)
-@settings(max_examples=15)
+@pytest.mark.parametrize("dtype", SAMPLE_TYPES)
+@settings(max_examples=8)
 @given(data=st.data(), names=st.permutations([*NAMES, "X", "Y"]), gps_ns=st.integers(0, MAX_GPS_NS))
 def test_samples_arrive_unchanged_in_any_type_and_row_order(dtype, data, names, gps_ns):
     sent = data.draw(arrays(np.dtype(dtype), st.tuples(st.just(8), st.integers(1, 9))))
-    frame = FrameDecoder(CONFIG)(
-        encode_frame("S1", 0, gps_ns, 16384.0, names, sent, unknown={"a": [1]})
-    )
-    assert (frame.gps_ns, frame.valid, frame.simulated) == (gps_ns, True, False)
-    np.testing.assert_array_equal(frame.samples, sent[[names.index(name) for name in NAMES]])
+    for layout, order in (("planar", "C"), ("interleaved", "F")):
+        settings = {"layout": layout} | ({"heterodyne_hz": 3200} if "c" in dtype else {})
+        message = encode_frame("S1", 0, gps_ns, 16384.0, names, sent, layout, unknown={"a": [1]})
+        assert msgpack.unpackb(message)["data"] == sent.tobytes(order)
+        frame = FrameDecoder(preset("tiga", input=settings))(message)
+        assert (frame.gps_ns, frame.valid, frame.simulated) == (gps_ns, True, False)
+        assert frame.samples.dtype == dtype
+        np.testing.assert_array_equal(frame.samples, sent[[names.index(name) for name in NAMES]])
+
+
+def test_real_samples_in_place_of_complex_ones_or_the_reverse_are_refused_by_name():
+    lock_in = FrameDecoder(preset("tiga", input={"heterodyne_hz": 3200}))
+    assert "are real, but input.heterodyne_hz" in str(lock_in.or_error(GOOD))
+    refusal = FrameDecoder(CONFIG).or_error(msgpack.packb(FIELDS | {"dtype": "<c8"}))
+    assert "are complex; set input.heterodyne_hz" in str(refusal)
 
 
 @given(st.lists(st.permutations(range(6)) | st.just([0, 1, 2, 3, 4, 4]), max_size=6))
@@ -78,8 +85,10 @@ def test_the_row_order_may_change_from_frame_to_frame(orders):
         message = encode_frame(
             "S1", 0, 0, 16384, [NAMES[row] for row in order], np.array(order, "<i2")[:, None]
         )
-        with suppress(FrameError):
+        if len(set(order)) == 6:
             assert decode(message).samples.ravel().tolist() == [0, 1, 2, 3, 4, 5]
+        else:
+            assert decode.or_error(message).reason == "channels"
 
 
 @given(st.binary(max_size=300))
@@ -103,7 +112,7 @@ def test_a_damaged_frame_is_survived(edits):
 
 
 @settings(max_examples=100)
-@given(st.sampled_from([*FIELDS, "valid", "simulated"]), ANYTHING)
+@given(st.sampled_from([*FIELDS, "valid", "simulated", "injection"]), ANYTHING)
 def test_any_value_under_any_key_is_survived(key, value):
     survives(msgpack.packb(FIELDS | {key: value}))
 
@@ -118,6 +127,7 @@ def test_any_value_under_any_key_is_survived(key, value):
         ({"gps_ns": 1.4e18}, "malformed"),
         ({"gps_ns": -1}, "malformed"),
         ({"valid": "no"}, "malformed"),
+        ({"injection": "yes"}, "malformed"),
         ({"channels": NAMES[:5]}, "channels"),
         ({"channels": [*NAMES, "T1"]}, "channels"),
         ({"dtype": "O"}, "payload"),
@@ -146,4 +156,5 @@ def test_an_absent_auxiliary_channel_reads_as_nan():
 
 def test_the_sender_can_mark_a_frame():
     frame = FrameDecoder(CONFIG)(msgpack.packb(FIELDS | {"valid": False, "simulated": True}))
-    assert (frame.valid, frame.simulated) == (False, True)
+    assert (frame.valid, frame.simulated, frame.injection, frame.seq) == (False, True, False, 7)
+    assert FrameDecoder(CONFIG)(msgpack.packb(FIELDS | {"injection": True})).injection

@@ -1,6 +1,7 @@
 import io
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -29,27 +30,38 @@ def unjoined(results):
         for k, samples in enumerate(np.split(frame.samples, frame.parts, axis=1)):
             yield (
                 frame.gps_ns + k * 62_500_000,
-                samples.astype(float).tobytes(),
+                samples.astype(complex).tobytes(),
                 frame.valid,
                 frame.simulated,
+                frame.injection,
+                frame.seq + k,
             )
 
 
-def joined(data):
-    return [frame for _, frame in read_joined(io.BytesIO(data), FrameDecoder(CONFIG), len(data))]
+def joined(data, config=CONFIG):
+    return [frame for _, frame in read_joined(io.BytesIO(data), FrameDecoder(config), len(data))]
 
 
-def one_by_one(data):
-    decode = FrameDecoder(CONFIG)
+def one_by_one(data, config=CONFIG):
+    decode = FrameDecoder(config)
     return [decode.or_error(each) for _, each in read_messages(io.BytesIO(data))]
 
 
-def test_a_steady_stream_comes_in_few_pieces_whatever_its_rows_and_type():
+@pytest.mark.parametrize(
+    ("dtype", "keys"),
+    [
+        (">i2", {}),
+        ("<i2", {"layout": "interleaved"}),
+        ("<c8", {"layout": "interleaved", "heterodyne_hz": 3200}),
+    ],
+)
+def test_a_steady_stream_comes_in_few_pieces_whatever_its_rows_and_type(dtype, keys):
+    config = preset("tiga", input=keys)
     data = b"".join(
-        message(k, names=["X", *NAMES[::-1]], dtype=">i2", note="text") for k in range(400)
+        message(k, names=["X", *NAMES[::-1]], dtype=dtype, note="text") for k in range(200)
     )
-    assert len(joined(data)) < 20
-    assert list(unjoined(joined(data))) == list(unjoined(one_by_one(data)))
+    assert len(joined(data, config)) < 40
+    assert list(unjoined(joined(data, config))) == list(unjoined(one_by_one(data, config)))
 
 
 ODDITIES = {
@@ -59,6 +71,7 @@ ODDITIES = {
     "late": lambda k: message(k, shift_ns=5000),
     "not valid": lambda k: message(k, valid=False),
     "simulated": lambda k: message(k, simulated=True),
+    "injection": lambda k: message(k, injection=True),
     "other antenna": lambda k: message(k).replace(b"\xa2S1", b"\xa2S2", 1),
     "other order": lambda k: message(k, names=NAMES[::-1]),
     "other type": lambda k: message(k, dtype="<i4"),

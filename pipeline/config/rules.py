@@ -40,6 +40,8 @@ def check_rules(config: Config) -> None:
             'search.theory: "scalar_tensor" needs input.kind = "modes" with g0 as a sixth channel'
         )
     _check_readout(config)
+    if 0 < config.output.recording_mb < 1:
+        raise InputError("output.recording_mb: expected 0, or at least 1")
     _check_access(config)
 
 

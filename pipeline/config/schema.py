@@ -49,6 +49,10 @@ class Output(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     http: str = "127.0.0.1:9464"
     state_dir: str = "state"
     evidence_mb: Annotated[float, msgspec.Meta(ge=0)] = 500.0
+    recording_mb: Annotated[float, msgspec.Meta(ge=0)] = 0.0
+    """The budget for keeping the input in rotating files. With 0, none is kept."""
+    recording_dir: str | None = None
+    """By default the folder "recordings" in `state_dir`."""
 
 
 class Security(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
@@ -86,7 +90,7 @@ class Config(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defau
 
 _PATHS = {
     "input": ("response_table",),
-    "output": ("state_dir",),
+    "output": ("state_dir", "recording_dir"),
     "security": ("secret_key", "allowed_clients", "input_server_key"),
 }
 
@@ -119,6 +123,8 @@ def config_text(config: Config, folder: Path | str) -> str:
 
     document = msgspec.to_builtins(config)
     document["antenna"] = {"name": config.antenna.name} | document["antenna"]
+    if config.output.recording_dir is None:
+        document.get("output", {}).pop("recording_dir", None)
     for name, keys in _PATHS.items():
         for key in set(keys) & set(document.get(name, ())):
             if Path(document[name][key]).is_relative_to(Path(folder).absolute()):

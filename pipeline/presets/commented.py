@@ -48,6 +48,8 @@ _KEYS: dict[str, dict[str, str | tuple[str, object]]] = {
         "http": "Control-room page, metrics and health checks",
         "state_dir": "Candidate journal, noise model and evidence",
         "evidence_mb": "Disk kept for raw samples around candidates",
+        "recording_mb": "Disk kept for the whole input, in rotating files; 0 keeps none",
+        "recording_dir": ("Where those files go", "state/recordings"),
     },
     "security": {
         "secret_key": (

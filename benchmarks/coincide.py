@@ -17,10 +17,10 @@ import msgspec
 import numpy as np
 from scipy import stats
 
-from pipeline.archive.replay import Replay
 from pipeline.formats.frames import Frame
 from pipeline.presets import preset
-from pipeline.search.configure import search_setup
+from pipeline.search.replay import Replay
+from pipeline.search.setup import search_setup
 from pipeline.simulate.injection import Injection
 from pipeline.simulate.simulator import Simulator
 
@@ -34,7 +34,9 @@ def real_candidate():
     simulator.inject(Injection(8.0, 12.0))
     frames = (Frame(simulator.gps_ns, simulator.read(16384)) for _ in range(10))
     return next(
-        result for result in Replay(search_setup(config)).search(frames) if isinstance(result, dict)
+        result.as_record()
+        for result in Replay(search_setup(config)).search(frames)
+        if not isinstance(result, tuple)
     )
 
 

@@ -11,11 +11,11 @@ from pathlib import Path
 import numpy as np
 from scipy.optimize import brentq
 
-from pipeline.archive.replay import Replay
 from pipeline.formats.frames import Frame
 from pipeline.physics.quadrupole import angle_between_axes, axis_from_angles
 from pipeline.presets import preset
-from pipeline.search.configure import search_setup
+from pipeline.search.replay import Replay
+from pipeline.search.setup import search_setup
 from pipeline.simulate import Noise, Population, Simulator, as_built, uneven_noise
 
 DAY_S = 86400
@@ -32,20 +32,21 @@ def waves(simulator, seconds):
         Frame(simulator.gps_ns, simulator.read(1 << 16).astype("f4"))
         for _ in range(int(seconds / 4) + 1)
     )
-    return [c for c in replay.search(frames) if isinstance(c, dict) and c["kind"] == "wave"], replay
+    found = [c for c in replay.search(frames) if not isinstance(c, tuple)]
+    return [c.as_record() for c in found if c.kind == "wave"], replay
 
 
 def threshold(hours):
     found, replay = waves(Simulator(CONFIG, seed=1, noise=NOISE), 3600 * hours)
-    live_s = replay.stage.live.total_ns / 1e9
-    spread_hz = replay.stage.detector.model.spectra.spread_hz
+    live_s = replay.stage.live.searched_ns / 1e9
+    spread_hz = replay.stage.generator.model.band.spread_hz
     print(f"noise alone, {live_s / 3600:.2f} h live:")
     for name, far_hz in (("half hour", 1 / 1800), ("two hours", 1 / 7200), ("day", 1 / DAY_S)):
         counted = sum(c["far_hz"] <= far_hz for c in found)
         print(
             f"  far_hz of one per {name} or less: {counted} waves, {far_hz * live_s:.1f} expected"
         )
-    significance = replay.localizer.background.significance
+    significance = replay.reporter.ranker.background.significance
     rank = brentq(lambda rank: np.log(significance(rank, spread_hz).gaussian_hz * DAY_S), 6, 10)
     print(
         f"  one a day is ranking_snr {rank:.2f}; {sum(c['ranking_snr'] >= rank for c in found)}"

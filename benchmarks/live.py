@@ -18,8 +18,8 @@ import zmq
 
 from pipeline.demo.local import Child, write_local_config
 from pipeline.formats.frames import FrameDecoder
-from pipeline.search.configure import search_setup
-from pipeline.search.trigger.stage import TriggerStage
+from pipeline.search.setup import search_setup
+from pipeline.search.stage import TriggerStage
 from pipeline.simulate import Population, Simulator
 
 FRAME_S = 1 / 64
@@ -42,9 +42,9 @@ def completing_frames(config, frames, truths):
         search_setup(config), lambda what, detail: refits.append(stage.timeline.accepted)
     )
     for number, message in enumerate(frames):
-        stage.feed(*decode(message))
+        stage.feed(decode(message))
         if stage.due:
-            triggers |= {trigger.gps_ns: number for trigger in stage.process().triggers}
+            triggers |= {trigger.gps_ns: number for trigger in stage.process()}
     return [
         triggers[min(triggers, key=lambda gps_ns: abs(gps_ns - truth.gps_ns))] for truth in truths
     ], refits

@@ -18,7 +18,7 @@ import numpy as np
 from pipeline.config.schema import config_text
 from pipeline.formats.recording import read_recording
 from pipeline.presets import preset
-from pipeline.search.configure import search_setup
+from pipeline.search.setup import search_setup
 from pipeline.simulate import Population, Simulator
 
 TEMPLATES = 16

@@ -17,14 +17,14 @@ from ligo.skymap.postprocess import crossmatch
 from msgspec.structs import replace
 from scipy import stats
 
-from pipeline.archive.replay import Replay
 from pipeline.coincidence.agreement import Tolerances
 from pipeline.coincidence.offline import coincide_files
 from pipeline.formats.frames import Frame
 from pipeline.formats.lists import CandidateList
 from pipeline.physics.sky import sky_vector
 from pipeline.presets import preset
-from pipeline.search.configure import search_setup
+from pipeline.search.replay import Replay
+from pipeline.search.setup import search_setup
 from pipeline.simulate.imperfections import as_built, uneven_noise
 from pipeline.simulate.noise import Noise
 from pipeline.simulate.population import Population
@@ -60,7 +60,10 @@ def search_two_sites(folder, seed=1):
         )
         with CandidateList(path) as out:
             for result in Replay(search_setup(config)).search(frames):
-                out.add(result) if isinstance(result, dict) else out.add_segment(*result)
+                if isinstance(result, tuple):
+                    out.add_segment(*result)
+                else:
+                    out.add(result.as_record())
     return lists, truths
 
 

@@ -58,15 +58,15 @@ def holding_the_worker(flag):
     """
     return f"""
 import pathlib, time
-from pipeline.search.localize.localizer import Localizer
-examine, flag = Localizer.__call__, pathlib.Path({str(flag)!r})
+from pipeline.search.localize.fitter import Fitter
+examine, flag = Fitter.fit, pathlib.Path({str(flag)!r})
 def held(*arguments):
     flag.touch()
     while flag.exists():
         time.sleep(0.01)
-    Localizer.__call__ = examine
+    Fitter.fit = examine
     return examine(*arguments)
-Localizer.__call__ = held
+Fitter.fit = held
 """
 
 

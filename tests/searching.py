@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from pipeline.archive.replay import Replay
 from pipeline.formats.frames import Frame
 from pipeline.physics.quadrupole import angle_between_axes, axis_from_angles
 from pipeline.presets import preset
-from pipeline.search.configure import search_setup
+from pipeline.search.replay import Replay
+from pipeline.search.setup import search_setup
 from pipeline.simulate import Injection, Simulator
 from pipeline.simulate.simulator import DEFAULT_START_GPS_NS as START_NS
 
@@ -50,7 +50,7 @@ class Found:
                 watch(self.replay.stage)
 
         results = list(self.replay.search(watched() if watch else frames))
-        self.candidates = [result for result in results if isinstance(result, dict)]
+        self.candidates = [r.as_record() for r in results if not isinstance(r, tuple)]
         self.segments = [
             ((r[0] - START_NS) / 1e9, (r[1] - START_NS) / 1e9)
             for r in results

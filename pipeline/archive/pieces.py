@@ -5,19 +5,18 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, Literal
+from typing import Literal
 
 import msgspec
 
-from pipeline.archive.replay import Replay
 from pipeline.archive.streams import Seam, Stream
+from pipeline.events.records import Record
 from pipeline.events.segments import Segment
 from pipeline.formats.frames import Frame, FrameError
-from pipeline.search.configure import search_setup
-from pipeline.search.localize.localizer import Localizer
-from pipeline.search.rank.background import Background, Significance
-from pipeline.search.setup import Setup
-from pipeline.search.trigger.dispatch import Trigger
+from pipeline.physics.gpstime import NS
+from pipeline.search.localize.event import Event
+from pipeline.search.replay import Replay
+from pipeline.search.setup import search_setup
 
 SHARED_NS = 500_000_000
 """On either side of a seam, events are reported by both pieces: their times for one event differ a
@@ -43,23 +42,15 @@ class Piece:
         return start, self.closing.stop if self.closing else stream.size
 
 
-class Event(msgspec.Struct, array_like=True):
-    """What the background counted, most of it below the threshold for a candidate."""
-
-    gps_ns: int
-    live_s: float
-    """Since the piece's opening."""
-    rank: float
-    is_wave: bool
-    spread_hz: float
-    candidate: dict[str, Any] | None
-    shared: Literal["opening", "closing"] | None = None
-
-
 class Result(msgspec.Struct):
+    """Each event's `live_s` counts from the piece's opening."""
+
+    at_opening: list[Event]
     events: list[Event]
+    at_closing: list[Event]
+    """The neighbouring piece finds those at a seam too."""
     segments: list[Segment]
-    summary: dict[str, Any]
+    summary: Record
     """As `Replay.summary`, with the troubles between its seams."""
     idle_reason: str
     started_cold: bool
@@ -87,44 +78,8 @@ def plan_pieces(stream: Stream, piece_s: float | None) -> list[Piece]:
     ]
 
 
-class _Tally(Background):
-    """Notes what it is told, so that the merge can rank all candidates against the whole archive's
-    background.
-    """
-
-    spread_hz = 0.0
-    counted: tuple[float, bool] | None = None
-
-    def significance(self, rank: float, spread_hz: float) -> Significance:
-        self.spread_hz = spread_hz
-        return super().significance(rank, spread_hz)
-
-    def add(self, rank: float, is_wave: bool) -> None:
-        self.counted = rank, is_wave
-        super().add(rank, is_wave)
-
-
-class _Collector(Localizer):
-    """Keeps the candidates, and hands none back to the replay."""
-
-    def __init__(self, setup: Setup, search: "_PieceSearch") -> None:
-        super().__init__(setup)
-        self.background = self._tally = _Tally(setup)
-        self._search = search
-
-    def __call__(self, trigger: Trigger) -> None:
-        candidate = super().__call__(trigger)
-        counted = self._tally.counted
-        self._tally.counted = None
-        if counted:
-            gps_ns = candidate["gps_ns"] if candidate else trigger.gps_ns
-            self._search.add_event(
-                Event(gps_ns, trigger.detection.live_s, *counted, self._tally.spread_hz, candidate)
-            )
-
-
 class _PieceSearch:
-    """Times decide what belongs to the piece only while a seam is being read.
+    """Times decide what belongs to the piece only while a seam is read.
 
     Elsewhere clocks may jump.
     """
@@ -132,53 +87,55 @@ class _PieceSearch:
     def __init__(self, stream: Stream, piece: Piece) -> None:
         self._stream = stream
         self._piece = piece
-        setup = search_setup(stream.config)
-        self._replay = Replay(setup)
-        self._replay.localizer = _Collector(setup, self)
-        self._phase = "lead"
-        self._opens_ns, self._closes_ns = (
-            seam.gps_ns if seam else 0 for seam in (piece.opening, piece.closing)
-        )
-        self._events: list[Event] = []
+        self._replay = Replay(search_setup(stream.config))
+        self._phase: Literal["lead", "opening", "body", "closing"] = "lead"
+        self._opens_ns = piece.opening.gps_ns if piece.opening else 0
+        self._closes_ns = piece.closing.gps_ns if piece.closing else 0
+        self._result = Result([], [], [], [], {}, "", False)
+        self._lead_ns = 0
+        """The live time before the opening."""
         self._troubles: Counter[str] = Counter()
         self._cold = False
 
     def run(self) -> Result:
-        segments = list[Segment]()
-        lead_ns = 0
-        for found in self._replay.search(self._frames()):
-            if isinstance(found, dict):
-                continue
-            start, end = found
-            if self._phase in ("lead", "opening"):
-                start = end if self._phase == "lead" else min(end, max(start, self._opens_ns))
-                lead_ns += start - found[0]
-            elif self._phase == "closing":
-                end = min(end, self._closes_ns)
-            if start < end:
-                segments.append(
-                    (segments.pop()[0] if segments and segments[-1][1] == start else start, end)
-                )
-        for event in self._events:
-            event.live_s -= lead_ns / 1e9
-        could_observe = bool(segments) or self._replay.stage.state.name == "warming"
-        troubles = dict(self._replay.troubles if self._piece.closing is None else self._troubles)
-        summary = self._replay.summary() | {"troubles": troubles}
-        return Result(
-            self._events, segments, summary, self._replay.idle_reason, self._cold and could_observe
-        )
+        result = self._result
+        replay = self._replay
+        for found in replay.events(self._frames()):
+            if isinstance(found, Event):
+                self._add_event(found)
+            else:
+                self._add_segment(*found)
+        for event in (*result.at_opening, *result.events, *result.at_closing):
+            event.live_s -= self._lead_ns / NS
+        troubles = self._troubles if self._piece.closing else replay.troubles
+        result.summary = replay.summary() | {"troubles": dict(troubles)}
+        result.idle_reason = replay.idle_reason
+        could_observe = bool(result.segments) or replay.stage.state.name == "warming"
+        result.started_cold = self._cold and could_observe
+        return result
 
-    def add_event(self, event: Event) -> None:
+    def _add_segment(self, start_ns: int, end_ns: int) -> None:
+        if self._phase in ("lead", "opening"):
+            own_from_ns = end_ns if self._phase == "lead" else max(start_ns, self._opens_ns)
+            self._lead_ns += min(own_from_ns, end_ns) - start_ns
+            start_ns = own_from_ns
+        elif self._phase == "closing":
+            end_ns = min(end_ns, self._closes_ns)
+        segments = self._result.segments
+        if start_ns < end_ns:
+            if segments and segments[-1][1] == start_ns:
+                start_ns = segments.pop()[0]
+            segments.append((start_ns, end_ns))
+
+    def _add_event(self, event: Event) -> None:
         if self._phase == "opening" and event.gps_ns < self._opens_ns + SHARED_NS:
-            event.shared = "opening"
-            kept = event.gps_ns >= self._opens_ns - SHARED_NS
+            if event.gps_ns >= self._opens_ns - SHARED_NS:
+                self._result.at_opening.append(event)
         elif self._phase == "closing" and event.gps_ns >= self._closes_ns - SHARED_NS:
-            event.shared = "closing"
-            kept = event.gps_ns < self._closes_ns + SHARED_NS
-        else:
-            kept = self._phase != "lead"
-        if kept:
-            self._events.append(event)
+            if event.gps_ns < self._closes_ns + SHARED_NS:
+                self._result.at_closing.append(event)
+        elif self._phase != "lead":
+            self._result.events.append(event)
 
     def _frames(self) -> Iterator[Frame | FrameError]:
         read = self._stream.read
@@ -188,7 +145,7 @@ class _PieceSearch:
         if opening:  # troubles before the opening are the earlier piece's to count
             yield from (frame for frame in read(start, opening.start) if isinstance(frame, Frame))
             self._phase = "opening"
-            self._cold = start > 0 and not self._replay.stage.live.total_ns
+            self._cold = start > 0 and not self._replay.stage.live.searched_ns
             self._replay.troubles.clear()
             yield from read(opening.start, start := opening.stop)
         self._phase = "body"

@@ -26,7 +26,8 @@ from pipeline.events.records import Record
 from pipeline.files.replacing import replacing
 from pipeline.formats.lists import CandidateList
 from pipeline.logs import configure
-from pipeline.search.configure import search_setup
+from pipeline.search.localize.event import Event
+from pipeline.search.setup import search_setup
 
 _CONNECT_S = 10
 _LONGER_LEAD = 4
@@ -107,7 +108,16 @@ def _fingerprint(stream: Stream, piece: Piece) -> str:
     files = [*stream.part(*piece.span(stream)).paths, *([Path(table)] if table else [])]
     states = [(str(path), path.stat().st_size, path.stat().st_mtime_ns) for path in files]
     return hashlib.sha256(
-        repr((version("spherewatch"), stream.config, piece, states)).encode()
+        repr(
+            (
+                version("spherewatch"),
+                Result.__struct_fields__,
+                Event.__struct_fields__,
+                stream.config,
+                piece,
+                states,
+            )
+        ).encode()
     ).hexdigest()[:24]
 
 

@@ -56,13 +56,13 @@ def command(
     import structlog
 
     from pipeline import logs
-    from pipeline.archive.replay import Replay
     from pipeline.config.schema import load_config
     from pipeline.files.replacing import refuse_overwriting, replacing
     from pipeline.formats.lists import CandidateList, json_line
     from pipeline.formats.segments import companions
     from pipeline.formats.sources import read_sources
-    from pipeline.search.configure import search_setup
+    from pipeline.search.replay import Replay
+    from pipeline.search.setup import search_setup
 
     if workers and scheduler:
         raise InputError("--workers: a cluster at --scheduler has its own; give one or the other")
@@ -84,10 +84,10 @@ def command(
             replay = Replay(search_setup(config))
             with found:
                 for result in replay.search(read_sources(recordings, config, advance, join=True)):
-                    if isinstance(result, dict):
-                        found.add(result)
-                    else:
+                    if isinstance(result, tuple):
                         found.add_segment(*result)
+                    else:
+                        found.add(result.as_record())
                 if replay.stage.timeline.end_ns is None:
                     raise InputError(
                         f"{recordings[0]}: holds no frame that fits {config_path}:"

@@ -35,6 +35,12 @@ def without(segments: list[Segment], holes: Iterable[Segment]) -> list[Segment]:
     return segments
 
 
+def within(segments: Iterable[Segment], span: Segment) -> list[Segment]:
+    """The parts of `segments` that lie in `span`, in their original order."""
+    clipped = ((max(start, span[0]), min(end, span[1])) for start, end in segments)
+    return [(start, end) for start, end in clipped if start < end]
+
+
 def duration_ns(segments: Iterable[Segment]) -> int:
     """The sum of their lengths."""
     return sum(end - start for start, end in segments)

@@ -1,4 +1,4 @@
-"""Numbers candidates, and keeps them, the live time and the warm state on disk.
+"""Keeps the candidates, the live time and the warm state on disk.
 
 While the disk fails, all of it waits in memory, is served from there, and is written when the disk
 is back.
@@ -12,14 +12,17 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import msgpack
+import msgspec
 
 from pipeline.errors import InputError
-from pipeline.events.segments import Segment, around, union, without
+from pipeline.events.candidate import Candidate
+from pipeline.events.segments import Segment, around, duration_ns, union, without
 from pipeline.journal import database
 from pipeline.journal.state_folder import StateFolder
-from pipeline.search.rank.repeats import REACH_NS, Repeats
+from pipeline.search.rank.repeats import Reported
 
 MAX_UNSTORED = 5000
+_decode = msgspec.msgpack.Decoder(Candidate).decode
 
 
 class Entry(NamedTuple):
@@ -73,7 +76,6 @@ class Journal:
         stored = [row[0] or 0 for row in self.query("SELECT max(seq) FROM candidates")]
         self.last_seq = max([self._folder.highest_seq(self.name), *stored])
         self._folder.note_highest_seq(self.name, self.last_seq)
-        self._repeats = Repeats(self.last_seq)
         # So that the first commit shows whether the disk works.
         self._facts["last_seq"] = self.last_seq
         totals = self.query("SELECT total(end_ns - start_ns) FROM segments")
@@ -120,56 +122,46 @@ class Journal:
         with self._lock:
             return list(self._entries)
 
-    def add(self, candidate: dict[str, Any]) -> Entry | None:
-        """Numbers and commits it. None if it is here already."""
+    def reported_between(self, start_ns: int, end_ns: int) -> list[Reported]:
+        """For the rule for repeats. A disk that cannot be read must not stop a candidate."""
+        try:
+            entries = self.between(start_ns, end_ns)
+        except sqlite3.Error:
+            return []
+        return [Reported.of(_decode(entry.message)) for entry in entries]
+
+    def add(self, candidate: Candidate) -> Entry:
+        """Encodes and commits a candidate whose `seq` is the next."""
+        message = msgpack.packb(candidate.as_record())
+        entry = Entry(
+            candidate.seq, candidate.id, candidate.gps_ns, candidate.kind, candidate.snr, message
+        )
         with self._lock:
-            gps_ns = candidate["gps_ns"]
-            snr = candidate["snr"]
-            name = candidate["id"]
-            near = []
-            with suppress(sqlite3.Error):
-                near = self.between(gps_ns - REACH_NS, gps_ns + REACH_NS)
-            if self._repeats.is_one(
-                candidate, [msgpack.unpackb(other.message) for other in near], self.last_seq
-            ):
-                return None
-            # A clock that jumped back has given two events one time.
-            if any(other.id == name for other in near):
-                name = f"{name}-{self.last_seq + 1}"
-            seq = self.last_seq + 1
-            entry = Entry(
-                seq,
-                name,
-                gps_ns,
-                candidate["kind"],
-                snr,
-                msgpack.packb(candidate | {"seq": seq, "id": name}),
-            )
             self._entries.append(entry)
-            self.last_seq = seq
+            self.last_seq = entry.seq
             # A failed disk is tried again by the next `commit`, not by every candidate.
             if not self.problem:
                 self.commit()
-            self._folder.note_highest_seq(self.name, seq)
+            self._folder.note_highest_seq(self.name, entry.seq)
             if len(self._entries) > MAX_UNSTORED:
                 self._drop_oldest()
-            return entry
+        return entry
 
     def _drop_oldest(self) -> None:
         """Its time goes with it, so that the list never shows as searched a time whose event is
         missing.
         """
         hole = around(self._entries.popleft().gps_ns)
-        self.live_ns += _length(without([hole], self._known(hole)))
+        self.live_ns += duration_ns(without([hole], self._known(hole)))
         self._segments = without(self._segments, [hole])
-        self.live_ns -= _length(without([hole], self._known(hole)))
+        self.live_ns -= duration_ns(without([hole], self._known(hole)))
         self.dropped += 1
 
     def add_segments(self, segments: list[Segment]) -> None:
         with self._lock:
             for segment in segments:
                 known = self._known(segment)
-                self.live_ns += _length(without([segment], known))
+                self.live_ns += duration_ns(without([segment], known))
                 self.latest_segment = next(
                     s for s in union([*known, segment]) if s[0] <= segment[0] < s[1]
                 )
@@ -283,7 +275,3 @@ class Journal:
                 more = self.query(statement, rows[-1][1], limit)
                 rows = rows + more
             return union(rows + waiting)[:limit]
-
-
-def _length(segments: list[Segment]) -> int:
-    return sum(end - start for start, end in segments)

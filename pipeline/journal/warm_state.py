@@ -14,7 +14,7 @@ from pipeline.config.schema import Config
 from pipeline.physics.arrays import Array
 from pipeline.search.filters.whitening import Whitening
 from pipeline.search.rank.background import Counts
-from pipeline.search.trigger.stage import SavedNoise
+from pipeline.search.stage import SavedNoise
 
 _VERSION = 1
 

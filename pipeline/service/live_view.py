@@ -48,10 +48,10 @@ class LiveView:
         state = self._state(self._stream.condition)[0]
         status = self._worker.status
         now_ns = self._now_ns(state)
-        analysed_ns = min(now_ns, status["analysed_gps_ns"] or now_ns)
+        analysed_ns = min(now_ns, status.analysed_gps_ns or now_ns)
         # A latest segment that lies in the future is from before the clock went back, and settles
         # nothing.
-        live_to_ns = status["segment"][1] if status["segment"] else 0
+        live_to_ns = status.segment[1] if status.segment else 0
         final_ns = min(analysed_ns, live_to_ns) if live_to_ns <= now_ns + _COUNTING_NS else 0
         if state != "observing":
             return Moment(final_ns, now_ns, now_ns)
@@ -87,7 +87,7 @@ class LiveView:
         now_ns = self._now_ns(state)
         end_ns = condition.end_ns
         return (
-            self._worker.status
+            self._worker.status.as_record()
             | self._layout
             | {
                 "state": state,
@@ -143,4 +143,4 @@ class LiveView:
         if (model := condition.model) is None:
             return {"frequency_hz": [], "strain": []}
         strain = model.sensitivity(condition.scale)
-        return {"frequency_hz": model.spectra.frequency_hz.tolist(), "strain": strain.tolist()}
+        return {"frequency_hz": model.band.frequency_hz.tolist(), "strain": strain.tolist()}

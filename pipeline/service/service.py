@@ -17,8 +17,7 @@ from pipeline.config.schema import Config
 from pipeline.journal.journal import Journal
 from pipeline.journal.warm_state import WarmState
 from pipeline.page.routes import Page
-from pipeline.search.configure import search_setup
-from pipeline.service.backlog import Backlog
+from pipeline.search.setup import search_setup
 from pipeline.service.heap import keep_large_arrays_apart
 from pipeline.service.live_view import LiveView
 from pipeline.service.metrics import Metrics
@@ -50,8 +49,6 @@ class Service:
             closing(Journal(Path(output.state_dir), config.antenna.name))
         )
         self.metrics = Metrics(config.input.channels[: self.setup.searched])
-        self._backlog = Backlog()
-        self.metrics.queue_depth.set_function(self._backlog.__len__)
         self.routes: dict[str, Route] = {
             "/metrics": self._scrape,
             "/healthz": self._health,
@@ -78,7 +75,9 @@ class Service:
         )
         self._recovery = Recovery(replier, self.journal, self.metrics)
         saved = warm.unpack_noise(self.journal.fact("noise"))
-        self.stream = Stream(context, config, self.setup, saved, self._backlog, self.metrics)
+        self.stream = Stream(context, config, self.setup, saved, self.metrics)
+        self._backlog = self.stream.backlog
+        self.metrics.queue_depth.set_function(self._backlog.__len__)
         self.worker = Worker(
             config,
             self.setup,

@@ -13,9 +13,10 @@ from pipeline.physics.gpstime import NS
 from pipeline.search.condition.timeline import BREAKS, OUTCOMES
 from pipeline.search.filters.model import Model
 from pipeline.search.setup import Setup
+from pipeline.search.stage import SavedNoise, TriggerStage
 from pipeline.search.trigger.dispatch import Trigger
 from pipeline.search.trigger.generator import MODEL_EVENTS
-from pipeline.search.trigger.stage import Progress, SavedNoise, State, TriggerStage
+from pipeline.search.trigger.state import State
 from pipeline.service.backlog import CAPACITY, Backlog, Job
 from pipeline.service.metrics import Metrics
 from pipeline.transport.sockets import Context
@@ -62,14 +63,13 @@ class Stream:
         config: Config,
         setup: Setup,
         saved: SavedNoise | None,
-        backlog: Backlog,
         metrics: Metrics,
     ) -> None:
-        self._backlog = backlog
         self._metrics = metrics
         self._log = Throttled()
         self._decode = FrameDecoder(config)
-        self._stage = TriggerStage(setup, self._note, saved)
+        self._stage = TriggerStage(setup, self._on_event, saved)
+        self.backlog = Backlog(self._stage.live)
         self._rate_hz = config.input.sample_rate_hz
         self._arrivals: deque[tuple[int, float]] = deque(maxlen=8192)
         self._frame_s = 0.0
@@ -112,8 +112,8 @@ class Stream:
             self._metrics.stage["trigger"].observe(time.monotonic() - now)
             # Only data that come faster than real time can be kept waiting, and by less than they
             # last.
-            if len(self._backlog) > CAPACITY // 4 and subscriber.ready:
-                self._backlog.wait_for_room(min(0.5, samples / self._rate_hz / 2))
+            if len(self.backlog) > CAPACITY // 4 and subscriber.ready:
+                self.backlog.wait_for_room(min(0.5, samples / self._rate_hz / 2))
         if now - self.condition.reported_at >= _REPORT_EVERY_S:
             self._report(now)
 
@@ -129,14 +129,13 @@ class Stream:
             return
         self._arrivals.append((frame.gps_ns, now))
         self._frame_s = frame.samples.shape[1] / self._rate_hz
-        self._stage.feed(*frame[:5])
+        self._stage.feed(frame)
 
-    def _hand_over(self, progress: Progress) -> None:
-        if progress.triggers or progress.segments:
-            jobs = [Job(trigger, self._arrivals_about(trigger)) for trigger in progress.triggers]
-            if shed := self._backlog.put(jobs, progress.segments, self._stage.analysed_ns):
-                self._metrics.triggers.labels("shed").inc(shed)
-                self._log.warning("triggers shed", "overload", shed=shed)
+    def _hand_over(self, triggers: list[Trigger]) -> None:
+        jobs = [Job(trigger, self._arrivals_about(trigger)) for trigger in triggers]
+        if jobs and (shed := self.backlog.put(jobs)):
+            self._metrics.triggers.labels("shed").inc(shed)
+            self._log.warning("triggers shed", "overload", shed=shed)
 
     def _arrivals_about(self, trigger: Trigger) -> list[tuple[int, float]]:
         arrivals = []
@@ -150,7 +149,6 @@ class Stream:
         stage = self._stage
         metrics = self._metrics
         before = self.condition
-        self._backlog.put([], [], stage.analysed_ns)
         metrics.frames.labels("accepted").inc(stage.timeline.accepted - self._accepted)
         self._accepted = stage.timeline.accepted
         while stage.bad_steps:
@@ -174,21 +172,21 @@ class Stream:
                 state = State("bad_data", f"frames are refused: {self._refusal}")
             elif self._arrivals:
                 state = State("no_data", f"no frame for {quiet_s:.0f} s")
-        detector = stage.detector
+        generator = stage.generator
         end_ns = stage.timeline.end_ns
         channels = stage.active, stage.faults, stage.missing
         return Condition(
             *state,
-            detector.model,
-            detector.scale,
+            generator.model,
+            generator.scale,
             *channels,
             end_ns,
-            stage.live.total_ns / NS,
+            stage.live.searched_ns / NS,
             stage.simulated,
             now,
         )
 
-    def _note(self, what: str, detail: str) -> None:
+    def _on_event(self, what: str, detail: str) -> None:
         if what in MODEL_EVENTS:
             self._metrics.models.labels(what).inc()
             if what != "refit":

@@ -6,23 +6,25 @@ import math
 import time
 from collections import deque
 from collections.abc import Callable
-from typing import Any
 
 import msgpack
 import msgspec
 import structlog
 
 from pipeline.config.schema import Config
-from pipeline.events.status import STATES
+from pipeline.events.candidate import Candidate, Location
+from pipeline.events.status import STATES, Status
 from pipeline.journal.journal import Entry, Journal
 from pipeline.journal.raw_samples import Evidence
 from pipeline.journal.warm_state import WarmState
 from pipeline.logs import Throttled
 from pipeline.physics.gpstime import NS, gps_ns_from_unix
 from pipeline.search.filters.model import Model
-from pipeline.search.localize.localizer import UNFIT_TRIGGER, Localizer
+from pipeline.search.localize.fitter import Fitter
+from pipeline.search.rank.ranker import Ranker
 from pipeline.search.setup import Setup
-from pipeline.search.trigger.stage import SavedNoise
+from pipeline.search.stage import SavedNoise
+from pipeline.search.steps import Reporter, UnfitTriggerError, fit_trigger
 from pipeline.service.backlog import Backlog, Job
 from pipeline.service.metrics import Metrics
 from pipeline.service.stream import Condition
@@ -52,7 +54,10 @@ class Worker:
         self._warm = WarmState(config)
         self._evidence = Evidence(config)
         self._log = Throttled()
-        self._localize = Localizer(setup, self._warm.unpack_background(journal.fact("background")))
+        self._live = backlog.live
+        self._fitter = Fitter(setup)
+        ranker = Ranker(setup, self._warm.unpack_background(journal.fact("background")))
+        self._reporter = Reporter(ranker, journal)
         self._saved_model: Model | None = None
         self._saved_at = self.reported_at = time.monotonic()
         self._analysed_ns: int | None = None
@@ -82,23 +87,27 @@ class Worker:
         metrics = self._metrics
         began = time.monotonic()
         try:
-            candidate = self._localize(job.trigger)
-        except UNFIT_TRIGGER as error:
-            self._backlog.write_off(job.trigger)
+            events = fit_trigger(self._fitter, job.trigger, self._live)
+        except UnfitTriggerError as error:
             metrics.triggers.labels("failed").inc()
-            self._log.warning(
-                "trigger could not be examined",
-                "numerical",
-                detail=str(error),
-                gps_ns=job.trigger.gps_ns,
-            )
+            details = {"detail": str(error), "gps_ns": job.trigger.gps_ns}
+            self._log.warning("trigger could not be examined", "numerical", 30.0, **details)
             return
+        metrics.stage["localize"].observe(time.monotonic() - began)
+        outcome = "examined"
+        for event in events:
+            report = self._reporter.report(event)
+            if report.candidate:
+                self._announce(report.candidate, job)
+            elif report.repeated:
+                outcome = "repeated"
+        metrics.triggers.labels(outcome).inc()
+
+    def _announce(self, candidate: Candidate, job: Job) -> None:
+        """Stores it, and only then publishes it."""
+        metrics = self._metrics
         localized = time.monotonic()
-        metrics.stage["localize"].observe(localized - began)
-        entry = self._store(candidate) if candidate else None
-        metrics.triggers.labels("repeated" if candidate and not entry else "examined").inc()
-        if entry is None:
-            return
+        entry = self._store(candidate)
         stored = time.monotonic()
         self._publish("candidate", entry.message)
         self._measure(job, entry, localized, stored)
@@ -110,7 +119,7 @@ class Worker:
         brief = {"kind": entry.kind, "id": entry.id, "seq": entry.seq, "snr": round(entry.snr, 1)}
         self._log.info("candidate", entry.kind, 1.0, **brief)
 
-    def _store(self, candidate: dict[str, Any]) -> Entry | None:
+    def _store(self, candidate: Candidate) -> Entry:
         # The live time up to it goes in the same transaction, so that a crash leaves the two in
         # step.
         self._take_live_time()
@@ -125,8 +134,8 @@ class Worker:
 
     def _take_live_time(self) -> None:
         before = self._journal.live_ns
-        segments, self._analysed_ns = self._backlog.settled()
-        self._journal.add_segments(segments)
+        self._analysed_ns = self._live.analysed_ns
+        self._journal.add_segments(self._live.take())
         self._metrics.live.inc((self._journal.live_ns - before) / NS)
 
     def _publish(self, topic: str, message: bytes) -> None:
@@ -167,9 +176,9 @@ class Worker:
                 self._warm.pack_noise(SavedNoise(condition.active, condition.model.whitening)),
             )
         if save:
-            self._localize.background.advance(condition.live_s)
+            self._reporter.ranker.background.advance(condition.live_s)
             journal.set_fact(
-                "background", self._warm.pack_background(self._localize.background.saved)
+                "background", self._warm.pack_background(self._reporter.ranker.background.saved)
             )
             self._saved_at = time.monotonic()
         journal.commit()
@@ -178,39 +187,38 @@ class Worker:
             self._log.warning(
                 "cannot write", "journal", detail=journal.problem, unstored=len(journal.unstored)
             )
-        elif not self.status["storage_ok"]:
+        elif not self.status.storage_ok:
             self._log.info("writing again", "journal", what="journal", last_seq=journal.last_seq)
         if condition.model:
-            self._stale = self._localize.stale(condition.model)
+            self._stale = self._fitter.calibration_stale(condition.model)
             if self._stale:
                 details = {
                     "shift_hz": round(condition.model.shift_hz, 2),
-                    "misfit": round(self._localize.misfit, 3),
+                    "misfit": round(self._fitter.misfits.typical, 3),
                 }
                 self._log.warning("calibration is stale", "calibration", every_s=3600, **details)
         self.status = self._status(condition)
         self.reported_at = time.monotonic()
-        self._publish("status", msgpack.packb(self.status))
+        self._publish("status", msgpack.packb(self.status.as_record()))
         self._set_gauges(condition)
 
-    def _status(self, condition: Condition) -> dict[str, Any]:
+    def _status(self, condition: Condition) -> Status:
         journal = self._journal
-        return {
-            "v": 1,
-            "antenna": self._setup.name,
-            "site": msgspec.structs.asdict(self._setup.site),
-            "state": condition.state,
-            "reason": condition.reason,
-            "last_seq": journal.last_seq,
-            "journal": journal.name,
-            "live_s": journal.live_ns / NS,
-            "analysed_gps_ns": self._analysed_ns,
-            "segment": journal.latest_segment,
-            "calibration_stale": self._stale,
-            "missing_channels": condition.missing,
-            "storage_ok": not journal.problem,
-            "simulated": condition.simulated,
-        }
+        return Status(
+            antenna=self._setup.name,
+            site=Location(*msgspec.structs.astuple(self._setup.config.antenna.site)),
+            state=condition.state,
+            reason=condition.reason,
+            last_seq=journal.last_seq,
+            journal=journal.name,
+            live_s=journal.live_ns / NS,
+            analysed_gps_ns=self._analysed_ns,
+            segment=journal.latest_segment,
+            calibration_stale=self._stale,
+            missing_channels=condition.missing,
+            storage_ok=not journal.problem,
+            simulated=condition.simulated,
+        )
 
     def _set_gauges(self, condition: Condition) -> None:
         metrics = self._metrics
@@ -231,7 +239,7 @@ class Worker:
             else math.nan
         )
         metrics.stale.set(self._stale)
-        metrics.misfit.set(self._localize.misfit)
+        metrics.misfit.set(self._fitter.misfits.typical)
         metrics.storage_ok.set(not journal.problem)
         metrics.unstored.set(len(journal.unstored))
         metrics.last_seq.set(journal.last_seq)

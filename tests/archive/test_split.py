@@ -12,7 +12,6 @@ from sites import read_list
 
 from pipeline.archive import pieces as piecewise
 from pipeline.archive.merge import merge
-from pipeline.archive.replay import Replay
 from pipeline.archive.streams import open_stream
 from pipeline.config.schema import config_text
 from pipeline.events.segments import union
@@ -21,7 +20,8 @@ from pipeline.formats.lists import CandidateList
 from pipeline.formats.segments import read_segments
 from pipeline.formats.sources import read_sources
 from pipeline.presets import preset
-from pipeline.search.configure import search_setup
+from pipeline.search.replay import Replay
+from pipeline.search.setup import search_setup
 from pipeline.simulate.injection import Injection
 from pipeline.simulate.simulator import DEFAULT_START_GPS_NS, Simulator
 
@@ -59,9 +59,8 @@ def record(
 
 def in_one_process(paths):
     results = list(Replay(search_setup(CONFIG)).search(read_sources(paths, CONFIG)))
-    return [r for r in results if isinstance(r, dict)], union(
-        r for r in results if not isinstance(r, dict)
-    )
+    candidates = [r.as_record() for r in results if not isinstance(r, tuple)]
+    return candidates, union(r for r in results if isinstance(r, tuple))
 
 
 def assert_same(out, whole):

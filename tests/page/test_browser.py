@@ -91,9 +91,9 @@ def test_an_injected_burst_appears_and_is_opened(browser, tmp_path):
 def test_troubles_are_plain_and_their_names_stay_text(browser, tmp_path):
     channels = [MARKUP, *(f"T{j}" for j in range(2, 7))]
     code = """
-import pipeline.search.localize.localizer as localizer, pipeline.journal.journal as journal
+import pipeline.search.localize.fitter as fitter, pipeline.journal.journal as journal
 def fail(*_): raise OSError("no space <b>left</b>")
-journal.Journal._write, localizer.Localizer.stale = fail, lambda *_: True"""
+journal.Journal._write, fitter.Fitter.calibration_stale = fail, lambda *_: True"""
     with AntennaService(
         tmp_path,
         command=patched(code),

@@ -6,6 +6,7 @@ from itertools import zip_longest
 
 import numpy as np
 import pytest
+from journaling import report
 
 from pipeline.journal.journal import Journal
 from pipeline.page import listing, window
@@ -34,8 +35,9 @@ def add(journal, events):
     """They stay in memory, as when the disk fails, until the next commit."""
     journal.problem = "no space left"
     return [
-        journal.add(
-            {"id": f"S1-{gps_ns}", "antenna": "S1", "gps_ns": gps_ns, "kind": kind, "snr": snr}
+        report(
+            journal,
+            {"id": f"S1-{gps_ns}", "antenna": "S1", "gps_ns": gps_ns, "kind": kind, "snr": snr},
         )
         for gps_ns, kind, snr in events
     ]

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from searching import antenna, search, seconds
 
-from pipeline.search.configure import search_setup
 from pipeline.search.rank.background import Background
+from pipeline.search.setup import search_setup
 from pipeline.simulate import Injection, Population
 
 SETUP = search_setup(antenna())

@@ -62,7 +62,7 @@ def test_loud_events_in_the_warm_up_do_not_spoil_the_model():
 @pytest.mark.parametrize("shift_hz, stale", [(0.2, False), (3, True), (15, True)])
 def test_resonances_that_move_make_the_calibration_stale_and_the_errors_honest(shift_hz, stale):
     found = search(BUILT, 45, [LATER], conditions=[Detuning(start_s=18, shift_hz=shift_hz)])
-    assert found.replay.stage.detector.model.shift_hz == pytest.approx(shift_hz, rel=0.3)
+    assert found.replay.stage.generator.model.shift_hz == pytest.approx(shift_hz, rel=0.3)
     assert [("calibration_stale" in c["flags"]) for _, c in found.waves] == [stale] * 20
     assert found.coverage >= 0.75
 

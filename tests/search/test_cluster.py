@@ -6,7 +6,7 @@ from pipeline.search.trigger.cluster import Clusterer, Crossing
 
 @pytest.fixture(scope="module")
 def model():
-    return search(antenna(), 9).replay.stage.detector.model
+    return search(antenna(), 9).replay.stage.generator.model
 
 
 def triggers(model, *crossings):
@@ -14,7 +14,7 @@ def triggers(model, *crossings):
     clusterer = Clusterer(model, 39.0)
     released = []
     for position, value, level in crossings:
-        released += clusterer.release(position + model.look + model.bank.levels[level].half)
+        released += clusterer.release(position + model.filter_delay + model.bank.levels[level].half)
         clusterer.add(Crossing(position, value, level, 0, level))
     return [crossing.position for crossing in released + clusterer.release(10**6)]
 

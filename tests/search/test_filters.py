@@ -4,7 +4,7 @@ from scipy.signal import lfilter
 from searching import antenna, search
 
 from pipeline.search.condition.baseband import Baseband
-from pipeline.search.condition.buffers import BlockFilter, Tape
+from pipeline.search.condition.buffers import BlockFilter, RingBuffer
 from pipeline.search.filters.whitening import Chunk, SingularNoiseError, fit_whitening
 from pipeline.simulate import Noise
 
@@ -48,7 +48,7 @@ def test_the_block_filter_is_a_convolution():
 
 def test_a_tape_keeps_its_recent_rows_however_it_is_filled():
     rng = np.random.default_rng(2)
-    tape = Tape(1, int, 10)
+    tape = RingBuffer(1, int, 10)
     rows = np.arange(3000)[:, None]
     while tape.end < 2900:
         start = tape.end

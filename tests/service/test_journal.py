@@ -7,6 +7,7 @@ from contextlib import closing
 import msgpack
 import pytest
 from antenna_service import write_config
+from journaling import report
 from running import refusal
 
 from pipeline.errors import InputError
@@ -23,7 +24,7 @@ def candidate(second, snr=10.0):
         "gps_ns": second * NS,
         "kind": "wave",
         "snr": snr,
-        "ballast": "x" * 3000,
+        "utc": "x" * 3000,
     }
 
 
@@ -38,7 +39,7 @@ def numbers(journal):
 def filled(folder, count=50):
     with opened(folder) as journal:
         for second in range(count):
-            journal.add(candidate(second))
+            report(journal, candidate(second))
     return folder / FILE_NAME
 
 
@@ -67,7 +68,7 @@ def disk(monkeypatch):
 
 def test_a_candidate_is_durable_when_add_returns(tmp_path):
     with opened(tmp_path) as journal, closing(sqlite3.connect(tmp_path / FILE_NAME)) as outsider:
-        entry = journal.add(candidate(1))
+        entry = report(journal, candidate(1))
         assert outsider.execute("SELECT message FROM candidates").fetchall() == [(entry.message,)]
         assert msgpack.unpackb(entry.message) == candidate(1) | {"seq": 1}
         settings = [
@@ -79,9 +80,9 @@ def test_a_candidate_is_durable_when_add_returns(tmp_path):
 
 def test_a_repeat_is_refused_but_another_event_at_the_same_time_is_kept(tmp_path):
     with opened(tmp_path) as journal:
-        assert journal.add(candidate(1))
-        assert journal.add(candidate(1, snr=13.3)) is None
-        assert journal.add(candidate(1, snr=30.0)).id == "S1-1-2"
+        assert report(journal, candidate(1))
+        assert report(journal, candidate(1, snr=13.3)) is None
+        assert report(journal, candidate(1, snr=30.0)).id == "S1-1-2"
         assert numbers(journal) == [1, 2]
 
 
@@ -95,12 +96,12 @@ def test_a_second_search_may_shift_an_event_but_two_close_events_stay_two(tmp_pa
         }
 
     with opened(tmp_path) as journal:
-        assert all(journal.add(ringing(ms)) for ms in (1000, 1015, 5000))
+        assert all(report(journal, ringing(ms)) for ms in (1000, 1015, 5000))
         # The sender has gone back.
-        assert journal.add(ringing(1007)) is journal.add(ringing(1020)) is None
+        assert report(journal, ringing(1007)) is report(journal, ringing(1020)) is None
     with opened(tmp_path) as journal:  # the crash fell between two events
-        assert journal.add(ringing(5007)) is None
-        assert journal.add(ringing(5015)).seq == 4
+        assert report(journal, ringing(5007)) is None
+        assert report(journal, ringing(5015)).seq == 4
 
 
 def test_live_time_is_merged_and_never_counted_twice(tmp_path):
@@ -118,18 +119,18 @@ def test_live_time_is_merged_and_never_counted_twice(tmp_path):
 )
 def test_an_outage_is_served_from_memory_and_written_afterwards(tmp_path, disk, pragma, words):
     with opened(tmp_path) as journal:
-        journal.add(candidate(1))
+        report(journal, candidate(1))
         disk.fail(journal, f"PRAGMA {pragma}")
         for second in (2, 3, 4):
             journal.add_segments([(second * NS, (second + 1) * NS)])
-            journal.add(candidate(second))
+            report(journal, candidate(second))
             journal.commit()
         assert words in journal.problem
         assert (numbers(journal), journal.segments_after(0, 10)) == (
             [1, 2, 3, 4],
             [(2 * NS, 5 * NS)],
         )
-        assert journal.add(candidate(3)) is None
+        assert report(journal, candidate(3)) is None
         disk.pragma = ""
         journal.commit()
         assert (journal.problem, journal.unstored) == ("", [])
@@ -143,7 +144,7 @@ def test_a_long_outage_drops_the_oldest_with_their_live_time(tmp_path, disk, mon
         disk.fail(journal, "PRAGMA query_only = 1")
         journal.add_segments([(0, 10 * NS)])
         for second in range(1, 6):
-            journal.add(candidate(second))
+            report(journal, candidate(second))
         disk.pragma = ""
         journal.commit()
         assert (numbers(journal), journal.dropped) == ([3, 4, 5], 2)
@@ -159,17 +160,17 @@ def test_a_long_outage_drops_the_oldest_with_their_live_time(tmp_path, disk, mon
 def test_a_restored_copy_does_not_reuse_numbers(tmp_path):
     shutil.copy(filled(tmp_path, 2), tmp_path / "copy")
     with opened(tmp_path) as journal:
-        journal.add(candidate(7))
+        report(journal, candidate(7))
     shutil.copy(tmp_path / "copy", tmp_path / FILE_NAME)
     with opened(tmp_path) as journal:
-        assert journal.add(candidate(8)).seq == 4
+        assert report(journal, candidate(8)).seq == 4
 
 
 def test_a_journal_removed_under_the_service_is_reported(tmp_path):
     with opened(tmp_path / "state") as journal:
-        journal.add(candidate(1))
+        report(journal, candidate(1))
         shutil.rmtree(tmp_path / "state")
-        journal.add(candidate(2))
+        report(journal, candidate(2))
         assert "removed or replaced" in journal.problem
         assert (numbers(journal), len(journal.unstored)) == ([1, 2], 1)
 
@@ -178,7 +179,7 @@ def test_a_journal_that_appears_after_the_start_is_not_overwritten(tmp_path):
     before = filled(tmp_path / "disk" / "state", 3).read_bytes()
     (tmp_path / "mount").touch()  # no folder can be made below a file
     with opened(tmp_path / "mount" / "state") as journal:
-        assert journal.add(candidate(100)).seq == 1
+        assert report(journal, candidate(100)).seq == 1
         (tmp_path / "mount").unlink()
         (tmp_path / "disk").rename(tmp_path / "mount")
         journal.commit()
@@ -217,7 +218,7 @@ def test_an_outside_reader_cannot_take_the_log_away_after_a_start_on_a_failed_di
 
 def test_writing_resumes_after_a_crash_and_a_start_on_a_read_only_disk(tmp_path, monkeypatch):
     with opened(tmp_path / "before") as journal:
-        journal.add(candidate(1))
+        report(journal, candidate(1))
         shutil.copytree(tmp_path / "before", tmp_path / "crashed")
     # On such a disk SQLite opens the log's index read-only without a word, and shares it with later
     # connections.
@@ -230,7 +231,7 @@ def test_writing_resumes_after_a_crash_and_a_start_on_a_read_only_disk(tmp_path,
         )
         journal = Journal(tmp_path / "crashed", "S1")
     with closing(journal):
-        journal.add(candidate(2))
+        report(journal, candidate(2))
         assert "readonly" in journal.problem
         journal.commit()
         assert (journal.problem, journal.unstored, numbers(journal)) == ("", [], [1, 2])

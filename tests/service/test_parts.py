@@ -16,6 +16,7 @@ import zmq
 from antenna_service import PATIENCE_S, write_config
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from journaling import report
 from running import COMMAND, refusal
 
 from pipeline.events.segments import around, union, without
@@ -27,6 +28,7 @@ from pipeline.network.recovery import Recovery as RecoveryClient
 from pipeline.network.source import Source
 from pipeline.presets import preset
 from pipeline.search.rank.background import Counts
+from pipeline.search.trigger.livetime import LiveTime
 from pipeline.service.backlog import CAPACITY, Backlog, Job
 from pipeline.service.metrics import Metrics
 from pipeline.service.recovery import PAGE_CANDIDATES, PAGE_SEGMENTS, Recovery
@@ -44,35 +46,61 @@ NS = 10**9
 )
 def test_the_backlog_is_bounded_and_live_time_is_just_what_was_examined(rounds, seed):
     random = np.random.default_rng(seed)
-    backlog = Backlog()
+    live_time = LiveTime()
+    backlog = Backlog(live_time)
     now_ns = NS
-    offered = set()
-    examined = set()
-    live = []
+    offered, examined, live = set(), set(), []
+    live_time.open(now_ns)
     for arriving, taken in [*rounds, (0, CAPACITY)]:
         times = [now_ns + k * NS + NS // 2 for k in range(arriving)]
-        loudness = [SimpleNamespace(crossing=SimpleNamespace(value=random.random())) for _ in times]
-        jobs = [
-            Job(SimpleNamespace(gps_ns=t, detection=d), [])
-            for t, d in zip(times, loudness, strict=True)
-        ]
-        backlog.put(jobs, [(now_ns, now_ns := now_ns + (arriving + 1) * NS)], now_ns)
+        now_ns += (arriving + 1) * NS
+        live_time.count(now_ns)
+        for gps_ns in times:
+            live_time.hold(around(gps_ns))
+        live_time.mark_triggered(now_ns)
+        backlog.put([job(gps_ns, random.random()) for gps_ns in times])
         assert len(backlog) <= CAPACITY
         offered.update(times)
-        examined.update(backlog.get(0).trigger.gps_ns for _ in range(min(taken, len(backlog))))
-        segments, analysed_ns = backlog.settled()
-        live = union(live + segments)
+        for _ in range(min(taken, len(backlog))):
+            trigger = backlog.get(0).trigger
+            live_time.release(trigger.span, dead=[])
+            examined.add(trigger.gps_ns)
+        live = union(live + live_time.take())
         assert not any(start <= t < end for t in offered - examined for start, end in live)
-        assert len(backlog) == 0 or backlog._jobs[0].trigger.gps_ns > analysed_ns
+        assert len(backlog) == 0 or backlog._jobs[0].trigger.gps_ns > live_time.analysed_ns
     assert live == without([(NS, now_ns)], [around(t) for t in offered - examined])
 
 
-def test_live_time_does_not_run_ahead_of_a_trigger_that_the_stream_still_holds():
-    backlog = Backlog()
-    backlog.put([], [(100 * NS, 110 * NS)], 107 * NS)
-    assert backlog.settled() == ([(100 * NS, 107 * NS)], 107 * NS)
-    backlog.put([], [(50 * NS, 52 * NS)], 52 * NS)  # the clock has jumped back
-    assert backlog.settled() == ([(50 * NS, 52 * NS), (107 * NS, 110 * NS)], 52 * NS)
+def job(gps_ns, loudness):
+    whitened = SimpleNamespace(crossing=SimpleNamespace(value=loudness))
+    return Job(SimpleNamespace(gps_ns=gps_ns, span=around(gps_ns), whitened=whitened), [])
+
+
+def test_an_overloaded_backlog_sheds_the_faintest():
+    backlog = Backlog(LiveTime())
+    jobs = [job(k * NS, loudness=abs(k - 40)) for k in range(1, CAPACITY + 2)]
+    for each in jobs:
+        backlog.live.hold(each.trigger.span)
+    assert backlog.put(jobs) == 1
+    assert [backlog.get(0) for _ in range(CAPACITY)] == jobs[:39] + jobs[40:]
+
+
+def test_live_time_is_not_given_out_before_its_triggers_are_known_and_examined():
+    live = LiveTime()
+    live.open(100)
+    live.cut((102, 103))
+    live.count(110)
+    assert live.take() == []
+    live.hold((106, 108))
+    live.mark_triggered(110)
+    assert live.take() == [(100, 102), (103, 106), (108, 110)] and live.analysed_ns == 106
+    live.close()
+    live.open(50)  # the clock has jumped back
+    live.count(52)
+    live.mark_triggered(52)
+    live.release((106, 108), dead=[(107, 108)])
+    assert live.take() == [(106, 107), (50, 52)] and live.analysed_ns == 52
+    assert live.searched_ns == 11
 
 
 def test_evidence_stays_within_its_limit_across_restarts_and_a_new_numbering(tmp_path):
@@ -118,7 +146,7 @@ def test_recovery_comes_in_bounded_pages(tmp_path):
     ):
         journal.add_segments([(2 * k, 2 * k + 1) for k in range(PAGE_SEGMENTS + 1)])
         for k in range(PAGE_CANDIDATES + 1):
-            journal.add({"id": str(k), "gps_ns": k * NS, "kind": "wave", "snr": 9.0})
+            report(journal, {"id": str(k), "gps_ns": k * NS, "kind": "wave", "snr": 9.0})
         thread = threading.Thread(target=Recovery(socket, journal, Metrics([])).run, args=[stop])
         thread.start()
         try:

@@ -129,9 +129,9 @@ def test_a_second_service_is_refused_and_the_first_goes_on(tmp_path):
         assert service.status()["storage_ok"]
 
 
-@pytest.mark.parametrize("method", ["localizer.Localizer.__call__", "trigger.TriggerStage.feed"])
+@pytest.mark.parametrize("method", ["steps.Fitter.fit", "stage.TriggerStage.feed"])
 def test_a_dying_thread_ends_the_process_with_an_error(tmp_path, method):
-    code = f"from pipeline.search import localizer, trigger; {method} = lambda *_: [][0]"
+    code = f"from pipeline.search import stage, steps; {method} = lambda *_: [][0]"
     with AntennaService(tmp_path, command=patched(code)) as service:
         service.inject(7.5)
         service.play(8.5, length=16384)

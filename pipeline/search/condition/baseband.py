@@ -1,34 +1,47 @@
-"""From real samples to the search band alone: a complex band-pass filter, read out at about twice
+"""From raw samples to the search band alone: a complex band-pass filter, read out at about twice
 the band's width.
 
-Nothing is mixed down. A frequency f appears in the baseband as exp(2 pi i f n / rate_hz), and since
-the band is narrower than that rate, it cannot be taken for another.
+A wave Re[a exp(2πi f t)] appears in the baseband as (a / 2) exp(2πi f n / rate_hz). Nothing is
+mixed down: the band is narrower than that rate, so no frequency in it can be taken for another.
+Complex samples from a lock-in amplifier are mixed back up, so that they give the very same
+baseband.
 """
 
 import math
+from fractions import Fraction
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from pipeline.physics.arrays import Array
+from pipeline.physics.arrays import Array, Complexes, Reals
 
 _STOP_BAND_DB = 110.0  # disturbances 10^4 times the noise then alias in at 3% of it
 _STEPS_PER_SECOND = 64
 _BLOCK = 8
+# The trigger's filter rolls off over this many band widths beyond each edge. A wider skirt makes
+# the filter shorter, and at 0.5 it would meet its own alias.
+_SKIRT = 0.3
 
 
 class Baseband:
-    """Also fixes the *step*: the unit, about 16 ms, in which everything downstream advances and is
-    scheduled.
-    """
+    """Also fixes the *step*: the unit, about 16 ms, in which everything downstream advances."""
 
-    def __init__(self, sample_rate_hz: float, band_hz: tuple[float, float]) -> None:
+    def __init__(
+        self,
+        sample_rate_hz: float,
+        band_hz: tuple[float, float],
+        heterodyne_hz: float | None = None,
+    ) -> None:
+        """With `heterodyne_hz` = f0, the raw samples z stand for Re[z exp(2πi f0 t)]."""
         self.sample_rate_hz = sample_rate_hz
         self.band_hz = band_hz
+        self.heterodyne_hz = heterodyne_hz
         self.width_hz = band_hz[1] - band_hz[0]
         self.centre_hz = (band_hz[0] + band_hz[1]) / 2
         self.decimation = max(1, int(sample_rate_hz / (2 * self.width_hz)))
         self.rate_hz = sample_rate_hz / self.decimation
+        self.skirt = min(_SKIRT, 0.45 * (self.rate_hz / self.width_hz - 1))
+        """In band widths. Only complex samples can leave less room than the usual."""
         self.step = max(4, 1 << max(0, round(math.log2(self.rate_hz / _STEPS_PER_SECOND))))
         """Baseband samples in a step."""
         self.block = min(self.step, _BLOCK)
@@ -39,14 +52,27 @@ class Baseband:
         self._lags = np.arange(len(self._low_pass)) - (len(self._low_pass) - 1) / 2
         self.context = len(self._low_pass) - self.decimation
         """Raw samples needed before a step's own."""
-        taps = self._low_pass * np.exp(-2j * np.pi * self.centre_hz * self._lags / sample_rate_hz)
+        share = 0.5 if heterodyne_hz else 1.0
+        self.impulse_gain = share / self.decimation
+        """The area in the baseband of one raw sample of unit height."""
+        offset_hz = self.centre_hz - (heterodyne_hz or 0)
+        taps = (
+            share * self._low_pass * np.exp(-2j * np.pi * offset_hz * self._lags / sample_rate_hz)
+        )
         matrix = np.zeros((self.context + self.block * self.decimation, self.block), complex)
         for j in range(self.block):
             matrix[j * self.decimation : j * self.decimation + len(taps), j] = taps
-        self._matrices = matrix.view(float), matrix.view(float).astype(np.float32)
+        self._double: Array = matrix
+        self._single: Array = matrix.astype(np.complex64)
+        if not heterodyne_hz:  # real samples times pairs of reals is half the work
+            self._double = self._double.view(np.float64)
+            self._single = self._single.view(np.float32)
 
-    def _design(self) -> Array:
-        """A Kaiser window whose stop band starts where aliases would fall into the search band."""
+    def _design(self) -> Reals:
+        """A Kaiser window whose stop band starts where aliases would fall into the search band.
+
+        Its length and its β follow Kaiser's formulae (Oppenheim and Schafer, section 7.5.3).
+        """
         if self.decimation == 1:
             return np.ones(1)
         transition = 2 * np.pi * (self.rate_hz - self.width_hz) / self.sample_rate_hz
@@ -55,28 +81,35 @@ class Baseband:
         taps *= np.kaiser(2 * half + 1, 0.1102 * (_STOP_BAND_DB - 8.7))
         return np.asarray(taps / taps.sum())
 
-    def __call__(self, raw: Array, single: bool = False) -> Array:
-        """(context + steps * raw_step, channels) real to (steps * step, channels) complex, in
-        either precision.
+    def __call__(self, raw: Array, single: bool = False, start: int = 0) -> Complexes:
+        """From (context + steps × raw_step, channels) to (steps × step, channels).
+
+        `start` is the position of the first result in its stream, which complex samples need.
         """
-        matrix = self._matrices[single]
+        matrix = self._single if single else self._double
         hop = self.block * self.decimation
-        (along, across) = raw.strides
-        shape = (raw.shape[1], (len(raw) - self.context) // hop, len(matrix))
-        windows = np.ascontiguousarray(
-            as_strided(raw, shape, (across, hop * along, along)), matrix.dtype
-        )
-        pairs = np.dot(windows.reshape(-1, shape[2]), matrix)
-        return np.asarray(pairs.view(np.complex64 if single else complex).reshape(shape[0], -1).T)
+        along, across = raw.strides
+        channels = raw.shape[1]
+        shape = (channels, (len(raw) - self.context) // hop, len(matrix))
+        windows = as_strided(raw, shape, (across, hop * along, along))
+        products = np.dot(np.ascontiguousarray(windows, matrix.dtype).reshape(-1, shape[2]), matrix)
+        samples = products.view(np.complex64 if single else complex).reshape(channels, -1)
+        if self.heterodyne_hz:
+            cycles_per_sample = Fraction(self.heterodyne_hz) / Fraction(self.rate_hz) % 1
+            cycles = np.arange(samples.shape[1]) * float(cycles_per_sample)
+            samples *= np.exp(2j * np.pi * (cycles + float(start * cycles_per_sample % 1)))
+        return np.asarray(samples.T)
 
     def raw_position(self, position: float) -> float:
-        """The raw sample on which a baseband sample is centred.
-
-        Raw sample 0 is the first of step 0.
-        """
+        """The raw sample on which a baseband sample is centred. Step 0 starts at raw sample 0."""
         return position * self.decimation - self.context + (len(self._low_pass) - 1) / 2
 
-    def gain(self, frequency_hz: Array) -> Array:
-        """The filter's response, which is real: 1 throughout the band."""
-        phase = 2 * np.pi * (frequency_hz - self.centre_hz) / self.sample_rate_hz
-        return np.array([np.cos(angle * self._lags) @ self._low_pass for angle in phase])
+    def gain(self, frequency_hz: Reals | Complexes) -> Array:
+        """The filter's response: 1 throughout the band, and real at real frequencies."""
+        angles = 2 * np.pi * (frequency_hz - self.centre_hz) / self.sample_rate_hz
+        return np.array([np.cos(angle * self._lags) @ self._low_pass for angle in angles])
+
+    def frequencies_hz(self, size: int) -> Reals:
+        """The true frequency of each bin of an FFT of so many baseband samples."""
+        lowest_hz = self.centre_hz - self.rate_hz / 2
+        return (np.arange(size) * self.rate_hz / size - lowest_hz) % self.rate_hz + lowest_hz

@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 from pipeline.physics.arrays import Array
 
 
-class Tape:
+class RingBuffer:
     """Rows of a stream, sliced by their position in it.
 
     At least `keep` rows before the latest append are readable.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pipeline.physics.arrays import Array
+from pipeline.physics.arrays import Array, Integers, Mask, Reals
 
 FAULTS = ("", "not_finite", "stuck", "near_zero", "clipped")
 """Indexed by the codes that `find_faults` returns."""
@@ -12,8 +12,9 @@ _TIES = 5  # so many samples at one extreme are no accident
 _SPOT_CHECKS = 8
 _NEAR_ZERO = 0.5  # peak to peak, over the rms in the band alone: real noise exceeds 4
 _QUIET_FOR_GOOD_S = 600
+# Single precision rounds to 6e-8 of the largest sample, which is then 1e-4 of the noise.
 _SINGLE_RANGE = 3000
-_SMALLEST_SINGLE = 1e-26
+_SMALLEST_SINGLE = 1e-26  # times the filter's smallest taps, this is still a normal number
 
 
 class Floor:
@@ -21,18 +22,17 @@ class Floor:
 
     def __init__(self, channels: int) -> None:
         self.spans = np.zeros(channels)
-        self._learnt_from: Array | None = None
+        self._learnt_from: Reals | None = None
         self._quiet_s = 0.0
 
-    def learn(self, channels: list[int], error_rms: Array, scale: float) -> None:
-        """Keeps the lowest yet, so that a channel that is mended after a noisy spell is not taken
-        for a silent one.
-        """
-        if error_rms is not self._learnt_from:
-            old = self.spans[channels]
-            new = _NEAR_ZERO * error_rms * np.sqrt(scale)
-            self.spans[channels] = np.where(old > 0, np.minimum(old, new), new)
-            self._learnt_from = error_rms
+    def learn(self, channels: list[int], error_rms: Reals, scale: float) -> None:
+        """Keeps the lowest yet, or a channel that is mended after a noisy spell would seem dead."""
+        if error_rms is self._learnt_from:
+            return
+        self._learnt_from = error_rms
+        old = self.spans[channels]
+        new = _NEAR_ZERO * error_rms * np.sqrt(scale)
+        self.spans[channels] = np.where(old > 0, np.minimum(old, new), new)
 
     def account(self, below: bool, seconds: float) -> None:
         """Data that stay below it for long enough are the new noise."""
@@ -41,21 +41,22 @@ class Floor:
             self.spans[:] = 0
 
     def allows_single(self, raw: Array, channels: list[int]) -> bool:
-        """Whether filtering these samples in single precision would leave its rounding far below
-        the noise.
-        """
+        """Whether filtering these in single precision would round far below the noise."""
         spans = self.spans[channels]
         if raw.dtype != np.float32 or spans.min() < _SMALLEST_SINGLE:
             return False
-        return bool((np.maximum(raw.max(axis=0), -raw.min(axis=0)) < _SINGLE_RANGE * spans).all())
+        sizes = np.maximum(raw.max(axis=0), -raw.min(axis=0))
+        return bool((sizes < _SINGLE_RANGE * spans).all())
 
 
-def find_faults(raw: Array, step: int, floor: Array, clip_level: float) -> Array | None:
+def find_faults(raw: Array, step: int, floor: Reals, clip_level: float) -> Integers | None:
     """A code for each step and channel, shape (steps, channels); None if all is well.
 
-    `raw` has shape (steps * step, channels). `floor` is the least peak-to-peak value of each
+    `raw` has shape (steps × step, channels). `floor` is the least peak-to-peak value of each
     channel's own noise, which every quarter of a step must exceed.
     """
+    if raw.dtype.kind == "c":
+        return _find_in_quadratures(raw, step, floor, clip_level)
     samples = raw.T.reshape(raw.shape[1], -1, step)
     cells = samples.reshape(*samples.shape[:2], 4 if step >= 64 else 1, -1)
     high = samples.max(axis=2, keepdims=True)
@@ -63,28 +64,43 @@ def find_faults(raw: Array, step: int, floor: Array, clip_level: float) -> Array
     size = np.maximum(high, -low)[..., 0]
     at_high = samples == high
     at_low = samples == low
-    if size.max() < min(clip_level, _LARGEST):  # written so that NaN fails
-        spots = np.ascontiguousarray(
-            cells[..., :: max(1, cells.shape[3] // _SPOT_CHECKS)].transpose(3, 1, 2, 0)
-        )
-        few_ties = np.count_nonzero(at_high) + np.count_nonzero(at_low) - 2 * size.size < _TIES - 1
-        if few_ties and (spots.max(axis=0) - spots.min(axis=0) > floor).all():
-            return None
+    in_range = size.max() < min(clip_level, _LARGEST)  # written so that NaN fails
+    if in_range and _plainly_sound(cells, at_high, at_low, floor):
+        return None
     with np.errstate(invalid="ignore", over="ignore"):
         span = np.ptp(cells, axis=3).min(axis=2)
     clipped = size >= clip_level
     for sign, at_extreme in ((1, at_high), (-1, at_low)):
-        if (suspects := at_extreme.sum(axis=2) >= _TIES).any():
+        suspects = at_extreme.sum(axis=2) >= _TIES
+        if suspects.any():
             clipped[suspects] |= _piled_up(sign * samples[suspects])
-    codes = np.select(
-        [~(size < _LARGEST), span == 0, span <= floor[:, None], clipped], [1, 2, 3, 4]
-    )
+    faults = [~(size < _LARGEST), span == 0, span <= floor[:, None], clipped]
+    codes = np.select(faults, list(range(1, len(FAULTS))))
     return codes.T if codes.any() else None
 
 
-def _piled_up(rows: Array) -> Array:
-    """Whether each row's greatest value comes far more often than those just below, as coarse
-    counts would too.
+def _find_in_quadratures(raw: Array, step: int, floor: Reals, clip_level: float) -> Integers | None:
+    """A lock-in amplifier has a converter for each quadrature, and either can fail alone."""
+    codes = find_faults(np.hstack([raw.real, raw.imag]), step, np.tile(floor, 2), clip_level)
+    if codes is None:
+        return None
+    real, imaginary = np.hsplit(codes, 2)
+    return np.where(real > 0, real, imaginary)
+
+
+def _plainly_sound(cells: Array, at_high: Mask, at_low: Mask, floor: Reals) -> bool:
+    """A quick test that most data pass: hardly a tie at any extreme, and spot checks that vary."""
+    extremes = 2 * cells.shape[0] * cells.shape[1]
+    ties = np.count_nonzero(at_high) + np.count_nonzero(at_low) - extremes
+    stride = max(1, cells.shape[3] // _SPOT_CHECKS)
+    spots = np.ascontiguousarray(cells[..., ::stride].transpose(3, 1, 2, 0))
+    return bool(ties < _TIES - 1 and (spots.max(axis=0) - spots.min(axis=0) > floor).all())
+
+
+def _piled_up(rows: Array) -> Mask:
+    """Whether each row's greatest value comes far more often than those just below it.
+
+    Coarse counts repeat all their values, not just the greatest.
     """
     ordered = np.sort(rows, axis=1)[:, ::-1]
     repeats = ordered[:, 1:] == ordered[:, :-1]

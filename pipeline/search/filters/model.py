@@ -2,7 +2,6 @@
 spectra.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -10,8 +9,9 @@ import numpy as np
 from pipeline.physics.arrays import Array
 from pipeline.search.condition.baseband import Baseband
 from pipeline.search.condition.buffers import BlockFilter
+from pipeline.search.filters.band import BandResponse, GlitchTemplates
 from pipeline.search.filters.bank import Bank
-from pipeline.search.filters.response import SKIRT, WhitenedResponse
+from pipeline.search.filters.response import WhitenedResponse
 from pipeline.search.filters.whitening import Whitening
 
 # Of the whitened response; the worker uses the rest, which arrives while a trigger is held.
@@ -24,37 +24,12 @@ _DEAF_BELOW = 1.7
 _RESONANT_ABOVE = 10.0
 
 
-class DeafError(ArithmeticError):
+class UncoupledError(ArithmeticError):
     """The channels that still hear the sphere do not sense all of its modes."""
 
     def __init__(self, columns: list[int]) -> None:
         super().__init__(f"columns {columns} show no resonance")
         self.columns = columns
-
-
-@dataclass(frozen=True)
-class Spectra:
-    """The whitened responses at the frequencies of an FFT of `size` points that lie in the band."""
-
-    size: int
-    bins: Array
-    frequency_hz: Array
-    waves: Array
-    """G, shape (frequencies, channels, modes), for a strain of `Model.strain_unit`."""
-    information: Array
-    """G^H G."""
-    rivals: Array
-    """Shape (frequencies, channels, kicks + channels): each kick, then a spike in each readout, at
-    unit SNR.
-    """
-    rival_sizes: Array
-    """What they were divided by."""
-    rotation: Array
-    root: Array
-    """G = rotation @ root, where `root` is Hermitian and so moves no signal in time."""
-    mean_hz: float
-    spread_hz: float
-    """The centre and rms width of the sensitive band."""
 
 
 class Model:
@@ -66,29 +41,29 @@ class Model:
         bank: Bank,
         response: WhitenedResponse,
         whitening: Whitening,
-        caution: float = 1.0,
+        unwhitened: float = 1.0,
     ) -> None:
-        """`caution` divides every squared SNR, for noise that the fit could not whiten."""
+        """`unwhitened` divides every squared SNR, for noise that the fit could not whiten."""
         self.baseband = baseband
         self.bank = bank
         self.whitening = whitening
-        self.caution = caution
+        self.unwhitened = unwhitened
         resonant = whitening.total_rms / whitening.error_rms
-        self.deaf: list[int] = []
+        self.uncoupled: list[int] = []
         """Columns that carry only their readout's noise. Signals are not looked for in them."""
         if len(response.response.resonances_hz) and np.median(resonant) > _RESONANT_ABOVE:
-            self.deaf = np.flatnonzero(resonant < _DEAF_BELOW).tolist()
-        if self.deaf:
-            response = WhitenedResponse(baseband, response.response.deaf_in(self.deaf))
+            self.uncoupled = np.flatnonzero(resonant < _DEAF_BELOW).tolist()
+        if self.uncoupled:
+            response = WhitenedResponse(baseband, response.response.uncoupled_in(self.uncoupled))
             if not response.response.senses_every_mode:
-                raise DeafError(self.deaf)
+                raise UncoupledError(self.uncoupled)
         self.channels = len(resonant)
         self.modes = response.response.modes
-        self.kicked = response.response.kicked
+        self._response = response.response
         self.shift_hz = response.shift_hz(whitening)
         # A filter built from estimated noise lets more through than its whitening alone shows
         # (Capon and Goodman).
-        self.inflation = caution * (1 + 2 * whitening.overfit)
+        self.psd_variation = unwhitened * (1 + 2 * whitening.overfit)
         single = resonant.max() < _SINGLE_RANGE and np.abs(np.log10(whitening.error_rms)).max() < 25
         self.whiten = BlockFilter(
             whitening.taps[::-1].astype(np.complex64 if single else complex), baseband.block
@@ -98,7 +73,7 @@ class Model:
         self._taps = response.taps(whitening)
         self.strain_unit = 1 / float(np.linalg.norm(self._taps[:, :, : self.modes]))
         self._taps[:, :, : self.modes] *= self.strain_unit
-        self.memory = len(self._taps) - self.lead
+        self.impulse_length = len(self._taps) - self.lead
         """Samples for which anything instantaneous lasts once it is whitened."""
         self.size = 1 << int(
             np.ceil(
@@ -112,27 +87,25 @@ class Model:
         padded[: len(taps)] = taps
         return np.fft.fft(np.roll(padded, -lead, axis=0), axis=0)
 
-    def _frequencies_hz(self) -> Array:
-        """The true frequency of each FFT bin."""
-        rate_hz = self.baseband.rate_hz
-        centre_hz = self.baseband.centre_hz
-        return (
-            (np.arange(self.size) * rate_hz / self.size - centre_hz + rate_hz / 2) % rate_hz
-            + centre_hz
-            - rate_hz / 2
-        )
-
     def _prepare_trigger(self) -> None:
         baseband = self.baseband
-        beyond = np.abs(self._frequencies_hz() - baseband.centre_hz) / baseband.width_hz - 0.5
-        taper = np.sin(np.pi / 2 * np.clip((SKIRT - beyond) / (SKIRT + 0.2), 0, 1)) ** 2
+        beyond = (
+            np.abs(baseband.frequencies_hz(self.size) - baseband.centre_hz) / baseband.width_hz
+            - 0.5
+        )
+        taper = (
+            np.sin(np.pi / 2 * np.clip((baseband.skirt - beyond) / (baseband.skirt + 0.2), 0, 1))
+            ** 2
+        )
         tapered = self._spectrum(self._taps[:, :, : self.modes], self.lead) * taper[:, None, None]
         taps = np.roll(np.fft.ifft(tapered, axis=0), self.lead, axis=0)[: len(self._taps)]
         energy = (np.abs(taps) ** 2).sum(axis=1)
         tails = np.cumsum(energy[::-1], axis=0)[::-1] / energy.sum(axis=0)
-        self.look = max(1, int((tails.mean(axis=1) > 1 - _TRIGGER_ENERGY).sum()) - self.lead - 1)
+        self.filter_delay = max(
+            1, int((tails.mean(axis=1) > 1 - _TRIGGER_ENERGY).sum()) - self.lead - 1
+        )
         """Samples by which the matched filter's output lags the data."""
-        taps = taps[: self.lead + self.look + 1]
+        taps = taps[: self.lead + self.filter_delay + 1]
         self.match = BlockFilter(taps.conj().swapaxes(1, 2).astype(np.complex64), baseband.block)
 
         spike = np.cumsum((np.abs(self.whitening.taps) ** 2).sum(axis=1)[::-1], axis=0)[::-1]
@@ -156,7 +129,7 @@ class Model:
         inverse = np.linalg.inv(np.linalg.cholesky(covariance))
         edges = np.cumsum([len(level.frequency_hz) for level in self.bank.levels])[:-1]
         self.normalize = np.split(
-            (inverse * np.sqrt(2 / self.inflation)).astype(np.complex64), edges
+            (inverse * np.sqrt(2 / self.psd_variation)).astype(np.complex64), edges
         )
         """For each level, the matrices after which a template's summed squares are chi-square in 2
         x modes.
@@ -177,7 +150,7 @@ class Model:
             -1, self.modes, self.modes
         )
         echo = (np.abs(inverse[0] @ echo @ inverse[0].conj().T) ** 2).sum(axis=(1, 2))
-        self.core = int(np.flatnonzero(echo > _SIDELOBE * echo[0]).max()) + self.lead
+        self.cluster_window = int(np.flatnonzero(echo > _SIDELOBE * echo[0]).max()) + self.lead
         """Samples within which a short burst has sidelobes worth a trigger of their own."""
 
     def noise_floor(self, scale: float) -> Array:
@@ -187,49 +160,27 @@ class Model:
         return np.asarray(self.whitening.error_rms * np.sqrt(2 * scale / self.baseband.rate_hz))
 
     def sensitivity(self, scale: float) -> Array:
-        """The one-sided strain noise per root hertz at `spectra.frequency_hz`, averaged over sky
+        """The one-sided strain noise per root hertz at `band.frequency_hz`, averaged over sky
         and polarization.
 
         `scale` is the variance of the whitened noise.
         """
-        information = np.einsum("fii->f", self.spectra.information[:, :5, :5]).real / 5
+        information = np.einsum("fii->f", self.band.information[:, :5, :5]).real / 5
         return np.asarray(
             self.strain_unit * np.sqrt(2 * scale / (self.baseband.rate_hz * information + 1e-200))
         )
 
     @cached_property
-    def spectra(self) -> Spectra:
+    def band(self) -> BandResponse:
         """Made on first use, which is in the worker."""
-        frequency_hz = self._frequencies_hz()
-        (low, high) = self.baseband.band_hz
+        frequency_hz = self.baseband.frequencies_hz(self.size)
+        low, high = self.baseband.band_hz
         bins = np.flatnonzero((frequency_hz >= low) & (frequency_hz <= high))
         bins = bins[np.argsort(frequency_hz[bins])]
         responses = self._spectrum(self._taps, self.lead)[bins]
-        waves = np.ascontiguousarray(responses[:, :, : self.modes])
-        rivals = np.concatenate(
-            [responses[:, :, self.modes :], self._spectrum(self.whitening.taps, 0)[bins]], axis=2
+        waves = responses[:, :, : self.modes]
+        kicks = GlitchTemplates.of(responses[:, :, self.modes :], self._response.kicked)
+        spikes = GlitchTemplates.of(
+            self._spectrum(self.whitening.taps, 0)[bins], self._response.rows
         )
-        information = waves.conj().swapaxes(1, 2) @ waves
-        values, vectors = np.linalg.eigh(information)
-        strengths = np.sqrt(np.maximum(values, 1e-12 * values.max()))[:, None, :]
-        back = vectors.conj().swapaxes(1, 2)
-        rotation = waves @ (vectors / strengths) @ back
-        root = (vectors * strengths) @ back
-        sizes = np.maximum(np.linalg.norm(rivals, axis=(0, 1)), 1e-300)
-        frequency_hz = frequency_hz[bins]
-        weights = values.sum(axis=1) / values.sum()
-        mean_hz = float(weights @ frequency_hz)
-        spread_hz = float(np.sqrt(weights @ (frequency_hz - mean_hz) ** 2))
-        return Spectra(
-            self.size,
-            bins,
-            frequency_hz,
-            waves,
-            information,
-            rivals / sizes,
-            sizes,
-            rotation,
-            root,
-            mean_hz,
-            spread_hz,
-        )
+        return BandResponse(self.size, bins, frequency_hz[bins], waves, kicks, spikes)

@@ -6,13 +6,9 @@ import numpy as np
 
 from pipeline.physics.antenna import Mechanics
 from pipeline.physics.arrays import Array
+from pipeline.physics.readout import Readout
 from pipeline.search.condition.baseband import Baseband
 from pipeline.search.filters.whitening import Whitening
-
-SKIRT = 0.3
-"""The response is needed this many band widths beyond each edge, where the trigger's filter rolls
-off.
-"""
 
 _MAX_POINTS = 2048
 _LONGEST_RINGING_S = 0.15
@@ -33,6 +29,14 @@ class Response:
     """Complex: the imaginary part is half the line width."""
     resonance_shapes: Array
     """Shape (resonances, channels)."""
+    left_out: tuple[int, ...] = ()
+    """The configuration's channels that it lacks."""
+
+    @property
+    def rows(self) -> tuple[int, ...]:
+        """Of its channels, among the configuration's."""
+        count = self.values.shape[1] + len(self.left_out)
+        return tuple(row for row in range(count) if row not in self.left_out)
 
     @classmethod
     def of_modes(cls, baseband: Baseband, modes: int) -> "Response":
@@ -74,15 +78,28 @@ class Response:
         wanted = wanted[np.unique(cells, return_index=True)[1]]
         return cls(frequency_hz[wanted], values[wanted], 5, (), resonances_hz, shapes)
 
+    def behind(self, readout: Readout, channels: int) -> "Response":
+        """As it is recorded through this readout of so many channels."""
+        own = slice(self.values.shape[1])
+        values = readout.matrix(self.frequency_hz, channels)[:, own, own] @ self.values
+        at_resonances = readout.matrix(self.resonances_hz, channels)[:, own, own]
+        shapes = (at_resonances @ self.resonance_shapes[:, :, None])[:, :, 0]
+        return replace(self, values=values, resonance_shapes=shapes)
+
     def through(self, channels: list[int]) -> "Response":
-        """As these channels alone see it."""
+        """As these of all the channels see it."""
         return replace(
             self,
             values=self.values[:, channels],
             resonance_shapes=self.resonance_shapes[:, channels],
+            left_out=tuple(row for row in self.rows if row not in channels),
         )
 
-    def deaf_in(self, columns: list[int]) -> "Response":
+    def suffice(self, channels: tuple[int, ...]) -> bool:
+        """Whether these of all the channels sense every mode."""
+        return len(channels) >= self.modes and self.through(list(channels)).senses_every_mode
+
+    def uncoupled_in(self, columns: list[int]) -> "Response":
         heard = ~np.isin(np.arange(self.values.shape[1]), columns)
         return replace(
             self,
@@ -103,7 +120,7 @@ class Response:
 
 def _grid(baseband: Baseband) -> Array:
     """Every 2 Hz or finer, which describes responses up to half a second long."""
-    reach_hz = (0.5 + SKIRT) * baseband.width_hz
+    reach_hz = (0.5 + baseband.skirt) * baseband.width_hz
     return (
         np.linspace(-reach_hz, reach_hz, int(np.clip(reach_hz, 400, _MAX_POINTS)))
         + baseband.centre_hz

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.physics.arrays import Array
-from pipeline.search.condition.buffers import Tape
+from pipeline.search.condition.buffers import RingBuffer
 from pipeline.search.filters.model import Model
 
 # Single precision must hold its square, and anything so loud is a glitch at any size.
@@ -35,15 +35,19 @@ class Scanner:
         self._step = model.baseband.step
         start = first_step * self._step
         self._reach = 2 * model.bank.levels[-1].half
-        self.whitened = Tape(model.channels, np.complex64, model.size + model.match.context, start)
-        self._matched = Tape(model.modes, np.complex64, self._reach + 1, start, order="F")
+        self.whitened = RingBuffer(
+            model.channels, np.complex64, model.size + model.match.context, start
+        )
+        self._matched = RingBuffer(model.modes, np.complex64, self._reach + 1, start, order="F")
         self.filled_step = first_step + -(-(model.match.context + self._reach) // self._step)
         """From this step on, no filter reaches back before the first."""
         pairs = np.tile(np.repeat(np.eye(model.channels), 2, axis=0), (self._step, 1))
         self._to_channels = (pairs / self._step).astype(np.float32)
         self._to_energy = np.full(model.channels, 1 / model.channels, np.float32)
         evaluations = np.diff(model.bank.first_slots, append=model.bank.slots)
-        self._to_templates = (model.inflation / (2 * model.modes * evaluations)).astype(np.float32)
+        self._to_templates = (model.psd_variation / (2 * model.modes * evaluations)).astype(
+            np.float32
+        )
 
     def position(self, level: int, step: int, evaluation: int) -> int:
         """The baseband sample on which that evaluation of a level's templates is centred."""
@@ -53,7 +57,7 @@ class Scanner:
             + (evaluation + 1) * templates.stride
             - 1
             - templates.half
-            - self.model.look
+            - self.model.filter_delay
         )
 
     def rewind(self, step: int) -> None:

@@ -131,11 +131,11 @@ def _fit(chunks: Sequence[Chunk], span: int) -> Whitening:
     chunks = [chunk for chunk in chunks if chunk.targets(span)]
     count = sum(chunk.targets(span) for chunk in chunks)
     channels = chunks[0].samples.shape[1]
-    gram = _gram(chunks, span)
+    gram = lagged_gram(chunks, span)
     gram[np.diag_indices_from(gram)] *= 1 + _RIDGE
     own = gram[:channels, :channels]
     cross = gram[channels:, :channels]
-    _refuse_dependent(own, 100 * _RIDGE)
+    refuse_dependent(own, 100 * _RIDGE)
     try:
         factor = np.linalg.cholesky(gram[channels:, channels:])
     except np.linalg.LinAlgError:
@@ -153,7 +153,7 @@ def _fit(chunks: Sequence[Chunk], span: int) -> Whitening:
     reverse = factor[:size, :size].conj().T[::-1, ::-1]
     predictor = _solve_lower(reverse, shares[:order].reshape(size, channels)[::-1])[::-1]
     error = left[order - 1].conj() * (count + size) / (count * max(count - size, 1))
-    _refuse_dependent(error, _DEPENDENT)
+    refuse_dependent(error, _DEPENDENT)
     taps = np.concatenate(
         [np.eye(channels)[None], -predictor.reshape(order, channels, channels).swapaxes(1, 2)]
     )
@@ -165,7 +165,7 @@ def _fit(chunks: Sequence[Chunk], span: int) -> Whitening:
     return Whitening(root @ taps, count, error_rms, np.sqrt(own.diagonal().real / count))
 
 
-def _gram(chunks: Sequence[Chunk], span: int) -> Array:
+def lagged_gram(chunks: Sequence[Chunk], span: int) -> Array:
     """X^H X, where a row of X is a target and the `span` samples before it, newest first.
 
     Each block differs from the one up and to its left only by the samples at the chunks' ends.
@@ -197,7 +197,7 @@ def _solve_lower(lower: Array, right: Array) -> Array:
     return out
 
 
-def _refuse_dependent(covariance: Array, least: float) -> None:
+def refuse_dependent(covariance: Array, least: float) -> None:
     variance = covariance.diagonal().real
     if not (variance > 0).all():
         raise SingularNoiseError(np.flatnonzero(~(variance > 0)).tolist())

@@ -31,7 +31,7 @@ class Joint(NamedTuple):
     patterns: Array
     amplitudes: Array
     """Of each of the source's polarizations."""
-    power: float
+    snr2: float
     widening: float
     """Of the direction's error, for not knowing the template."""
     time_error_s: float
@@ -73,7 +73,7 @@ def _moved(joint: Joint, waveform: Waveform, move: Array, source: Source) -> Joi
     power = float(np.vdot(along, amplitudes).real)
     return (
         Joint(waveform, axis, columns, amplitudes, power, *joint[-2:])
-        if power > joint.power
+        if power > joint.snr2
         else joint
     )
 
@@ -118,7 +118,7 @@ def refine_jointly(
         joint = _moved(
             joint, evaluate(snippet, step.template), -(lever[-2:] @ step.change) @ moves, source
         )
-    return _free_waveform(snippet, joint, source, variance) if joint.power > _LOUD**2 else joint
+    return _free_waveform(snippet, joint, source, variance) if joint.snr2 > _LOUD**2 else joint
 
 
 def _free_waveform(snippet: Snippet, joint: Joint, source: Source, variance: float) -> Joint:
@@ -155,7 +155,7 @@ def _measured_spectrum(
     """The template's spectrum plus what it leaves near its time; G^H G signal, its size, and that
     residual.
     """
-    pulled = snippet.spectra.information @ signal
+    pulled = snippet.band.information @ signal
     density = (pulled @ signal.conj()).real
     density += _FAINTEST * density.max()
     size = np.sqrt(density)

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.physics.arrays import Array
+from pipeline.physics.arrays import Complexes, Reals
 from pipeline.search.trigger.cluster import EXCESS_ENERGY
-from pipeline.search.trigger.segment import Detection
+from pipeline.search.trigger.segment import WhitenedData
 
 
 class Residual(NamedTuple):
@@ -22,75 +22,100 @@ class Residual(NamedTuple):
         return max(0.0, self.chi2 - self.dof - sigmas * math.sqrt(2 * self.dof))
 
 
+class Hint(NamedTuple):
+    """The sine-Gaussian that raised a trigger."""
+
+    time_s: float
+    offset_hz: float
+    tau_s: float
+
+
 class Snippet:
-    """A detection's data, scaled so that a signal s leaves a chi-square of the sum of |data
-    - s|^2."""
+    """Whitened data, scaled so that a signal s leaves a chi-square of the sum of |data - s|²."""
 
-    def __init__(self, detection: Detection) -> None:
-        self.model = detection.model
-        self.spectra = detection.model.spectra
-        baseband = self.model.baseband
-        crossing = detection.crossing
-        size = self.spectra.size
-        self.rate_hz = baseband.rate_hz
-        self.offsets_hz = self.spectra.frequency_hz - baseband.centre_hz
-        self.data = np.fft.fft(detection.whitened.astype(complex), size, axis=0)[
-            self.spectra.bins
-        ] * math.sqrt(2 / size)
-        self.matched = (self.data.conj()[:, None] @ self.spectra.waves)[:, 0].conj()
-        self.duration_s = len(detection.whitened) / self.rate_hz
+    def __init__(self, whitened: WhitenedData) -> None:
+        self.model = model = whitened.model
+        self.band = band = model.band
+        self.rate_hz = model.baseband.rate_hz
+        self.offsets_hz: Reals = band.frequency_hz - model.baseband.centre_hz
+        self.duration_s = len(whitened.samples) / self.rate_hz
 
-        at = crossing.position - detection.start
-        level = self.model.bank.levels[max(crossing.level, 0)]
-        reach = self.model.core + round(level.tau)
-        early = self.model.look if crossing.level == EXCESS_ENERGY else 0
-        self.window = max(0, at - reach - early), min(size, at + reach + 1)
+        scale = math.sqrt(2 / band.size)
+        spectrum = np.fft.fft(whitened.samples.astype(complex), band.size, axis=0)
+        self.data: Complexes = spectrum[band.bins] * scale
+        """Shape (frequencies, channels)."""
+        self.counts_per_unit = whitened.noise_rms / scale
+        """From an amplitude fitted to `data` to that of an impulse in the baseband."""
+        self.matched = self.overlaps(band.waves)
+        """With each mode's response, shape (frequencies, modes)."""
+
+        crossing = whitened.crossing
+        at = crossing.position - whitened.start
+        level = model.bank.levels[max(crossing.level, 0)]
+        reach = model.cluster_window + round(level.tau)
+        # Excess energy peaks where the response does, which is after the event itself.
+        early = model.filter_delay if crossing.level == EXCESS_ENERGY else 0
+        self.window = max(0, at - reach - early), min(band.size, at + reach + 1)
         """The samples between which the event is looked for."""
-        self.hint: tuple[float, float, float] | None = None
-        """The time, frequency and duration of the sine-Gaussian that raised the trigger, if one
-        did.
-        """
+        self.hint: Hint | None = None
         if level.half:
-            offset_hz = float(level.frequency_hz[crossing.template]) - baseband.centre_hz
-            self.hint = at / self.rate_hz, offset_hz, level.tau_s
+            offset_hz = float(level.frequency_hz[crossing.template]) - model.baseband.centre_hz
+            self.hint = Hint(at / self.rate_hz, offset_hz, level.tau_s)
 
-    def series(self, spectrum: Array, oversampling: int = 1) -> Array:
-        """The sum over frequencies at every delay, up to a phase: (frequencies, ...) to (delays,
+    def overlaps(self, responses: Complexes) -> Complexes:
+        """Of the data with responses of shape (frequencies, channels, n): (frequencies, n)."""
+        return _project(self.data, responses)
+
+    def aligned(self, data: Complexes) -> Complexes:
+        """In the modes, shape (frequencies, modes), with the antenna's delays undone.
+
+        The noise is still white, but an event is brief and its neighbours stay apart.
+        """
+        return _project(data, self.band.rotation)
+
+    def series(self, spectrum: Complexes, oversampling: int = 1) -> Complexes:
+        """The sum over frequencies at each delay, up to a phase: (frequencies, ...) to (delays,
         ...).
         """
-        return np.fft.ifft(spectrum, self.spectra.size * oversampling, axis=0, norm="forward")
+        return np.fft.ifft(spectrum, self.band.size * oversampling, axis=0, norm="forward")
 
     def near(
-        self, left: Array, start_s: float, end_s: float, dimensions: int
-    ) -> tuple[Array, Residual]:
-        """The series of a residual, zero except about these times, and its size.
+        self, left: Complexes, start_s: float, end_s: float, dimensions: int
+    ) -> tuple[Complexes, Residual]:
+        """The series of a residual, zero except about these times, and its size there.
 
-        It spans so many `dimensions`.
+        At each frequency the residual spans so many complex `dimensions`.
         """
-        size = self.spectra.size
-        margin = self.model.core - self.model.lead // 2
+        size = self.band.size
+        margin = self.model.cluster_window - self.model.lead // 2
         first = min(max(0, round(start_s * self.rate_hz) - margin), size - 1)
         last = max(first + 1, min(round(end_s * self.rate_hz) + margin + 1, size))
         series = self.series(left)
-        series[:first] = series[last:] = 0
-        return series, Residual(
-            float(np.vdot(series, series).real) / size,
-            2 * dimensions * len(left) * (last - first) / size,
-        )
+        series[:first] = 0
+        series[last:] = 0
+        chi2 = float(np.vdot(series, series).real) / size
+        dof = 2 * dimensions * len(left) * (last - first) / size
+        return series, Residual(chi2, dof)
 
-    def information(self, spectrum: Array) -> Array:
-        table = self.spectra.information
-        flat = (spectrum.real**2 + spectrum.imag**2) @ table.reshape(len(table), -1).view(float)
+    def information(self, spectrum: Complexes) -> Complexes:
+        """Fisher's matrix of the mode amplitudes of a signal with this spectrum: (modes, modes)."""
+        table = self.band.information
+        weights = spectrum.real**2 + spectrum.imag**2
+        flat = weights @ table.reshape(len(table), -1).view(float)
         return np.asarray(flat.view(complex).reshape(table.shape[1:]))
 
 
-def vertex(power: Array) -> tuple[float, float]:
+def _project(data: Complexes, responses: Complexes) -> Complexes:
+    """responsesᴴ data at each frequency, without a conjugated copy of `responses`."""
+    return np.asarray((data.conj()[:, None] @ responses)[:, 0].conj())
+
+
+def vertex(snr2: Reals) -> tuple[float, float]:
     """The position and height of the peak, from a Gaussian through its three highest points."""
-    at = int(power.argmax())
-    if not 0 < at < len(power) - 1:
-        return at, float(power[at])
-    before, top, after = (
-        math.log(max(value, 1e-3 * power[at], 1e-300)) for value in power[at - 1 : at + 2].tolist()
-    )
+    at = int(snr2.argmax())
+    if not 0 < at < len(snr2) - 1:
+        return at, float(snr2[at])
+    least = max(1e-3 * float(snr2[at]), 1e-300)
+    before, top, after = (math.log(max(value, least)) for value in snr2[at - 1 : at + 2].tolist())
     shift = (after - before) / max(2 * (2 * top - before - after), 1e-300)
     return at + shift, math.exp(top + shift * (after - before) / 4)

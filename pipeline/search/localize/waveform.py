@@ -56,7 +56,7 @@ class Waveform(NamedTuple):
     """With `z`, as the likelihood of the direction takes them."""
     inverse: Array
     amplitudes: Array
-    power: float
+    snr2: float
 
 
 class Step(NamedTuple):
@@ -88,7 +88,7 @@ def fit_waveform(snippet: Snippet, least: float) -> tuple[Waveform, float]:
     """
     bank = snippet.model.bank
     start = Template(
-        "burst", 0.0, snippet.spectra.mean_hz - snippet.model.baseband.centre_hz, bank.shortest_s
+        "burst", 0.0, snippet.band.mean_hz - snippet.model.baseband.centre_hz, bank.shortest_s
     )
     start, rough = _best_time(snippet, start, *snippet.window)
     hopeless = (least + bank.penalty) / _RINGDOWN_GAIN
@@ -97,15 +97,15 @@ def fit_waveform(snippet: Snippet, least: float) -> tuple[Waveform, float]:
         if snippet.hint
         else None
     )
-    if long is not None and long.power - bank.penalty > 1.1 * rough:
-        return _longer(snippet, long) if long.power > hopeless else (long, bank.penalty)
+    if long is not None and long.snr2 - bank.penalty > 1.1 * rough:
+        return _longer(snippet, long) if long.snr2 > hopeless else (long, bank.penalty)
     burst, promise = _refine(snippet, start, 0.0)
     if long is None and bank.longest_s > bank.shortest_s and promise > bank.penalty / 3:
         long = _refine(snippet, burst.template._replace(shape="sine_gaussian"), hopeless)[0]
-    if long is None or long.power < max(burst.power + bank.penalty / 2, hopeless):
+    if long is None or long.snr2 < max(burst.snr2 + bank.penalty / 2, hopeless):
         return burst, 0.0
     long, penalty = _longer(snippet, long)
-    return (long, penalty) if long.power - penalty > burst.power else (burst, 0.0)
+    return (long, penalty) if long.snr2 - penalty > burst.snr2 else (burst, 0.0)
 
 
 def _longer(snippet: Snippet, gaussian: Waveform) -> tuple[Waveform, float]:
@@ -121,9 +121,9 @@ def _longer(snippet: Snippet, gaussian: Waveform) -> tuple[Waveform, float]:
     start, rough = _best_time(
         snippet, start, max(0, round(peak - 2 * tau) - 1), max(0, round(peak)) + 2
     )
-    if rough > 0.85 * gaussian.power:
-        ringdown = _refine(snippet, start, gaussian.power)[0]
-        if ringdown.power - _RINGDOWN_PENALTY > gaussian.power:
+    if rough > 0.85 * gaussian.snr2:
+        ringdown = _refine(snippet, start, gaussian.snr2)[0]
+        if ringdown.snr2 - _RINGDOWN_PENALTY > gaussian.snr2:
             return ringdown, bank.penalty + _RINGDOWN_PENALTY
     return gaussian, bank.penalty
 
@@ -133,7 +133,7 @@ def _best_time(
 ) -> tuple[Template, float]:
     spectrum = template.spectrum(snippet.offsets_hz)
     z = snippet.series(spectrum.conj()[:, None] * snippet.matched)[
-        min(first, snippet.spectra.size - 1) : last
+        min(first, snippet.band.size - 1) : last
     ]
     power = ((z.conj() @ _inverse(snippet.information(spectrum))) * z).real.sum(axis=1)
     at, peak = vertex(power)
@@ -155,17 +155,17 @@ def _refine(snippet: Snippet, template: Template, hopeless: float) -> tuple[Wave
         step = next_template(
             snippet, best.template, slope, curvature - (pulls.conj() @ best.inverse @ pulls.T).real
         )
-        if step.gain < _CONVERGED or best.power + 3 * step.gain + 1 < hopeless:
+        if step.gain < _CONVERGED or best.snr2 + 3 * step.gain + 1 < hopeless:
             break
         tried = evaluate(snippet, step.template)
         for _ in range(3):
-            if tried.power < best.power:
+            if tried.snr2 < best.snr2:
                 halfway = [
                     (old + new) / 2
                     for old, new in zip(best.template[1:], tried.template[1:], strict=True)
                 ]
                 tried = evaluate(snippet, Template(template.shape, *halfway))
-        if not tried.power > best.power:
+        if not tried.snr2 > best.snr2:
             break
         best = tried
     return best, step.promise
@@ -189,7 +189,7 @@ def derivatives(snippet: Snippet, waveform: Waveform, a: Array) -> tuple[Array, 
     else:
         basis[1] = detuning
         basis[2] = -detuning * detuning
-    table = snippet.spectra.information
+    table = snippet.band.information
     weight = waveform.spectrum.real**2 + waveform.spectrum.imag**2
     pulled = (table.reshape(-1, len(a)) @ a).reshape(len(table), -1) * weight[:, None]
     density = (pulled @ a.conj()).real
@@ -222,7 +222,7 @@ def next_template(snippet: Snippet, template: Template, slope: Array, curvature:
         widen = 1 / new_tau_s - 1 / tau_s
         per_hz = 1.0
     else:
-        longest_s = min(longest_s, math.hypot(1.7 * tau_s, 0.2 / snippet.spectra.spread_hz))
+        longest_s = min(longest_s, math.hypot(1.7 * tau_s, 0.2 / snippet.band.spread_hz))
         new_tau_s = math.sqrt(min(max(tau_s**2 + gw / ww / np.pi**2, shortest_s**2), longest_s**2))
         new_tau_s = tau_s if template.shape == "burst" else new_tau_s
         widen = np.pi**2 * (new_tau_s**2 - tau_s**2)

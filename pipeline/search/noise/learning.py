@@ -104,10 +104,10 @@ class NoiseHistory:
         whitening, self._span = fit_whitening(chunks, self._span, grow)
         return whitening
 
-    def model(self, whitening: Whitening, caution: float = 1.0) -> Model:
-        return Model(self.baseband, self._bank, self._response, whitening, caution)
+    def model(self, whitening: Whitening, unwhitened: float = 1.0) -> Model:
+        return Model(self.baseband, self._bank, self._response, whitening, unwhitened)
 
-    def refit(self, caution: float) -> Model:
+    def refit(self, unwhitened: float) -> Model:
         chunks = self.chunks
         watched = [chunk for chunk in chunks if chunk not in self.unwatched]
         if 4 * sum(len(chunk.samples) for chunk in watched) >= 3 * sum(
@@ -117,7 +117,7 @@ class NoiseHistory:
             self.unwatched = []
         self.chunks = chunks
         model = self.model(self.whitening(self.chunks))
-        if caution > 1 and (
+        if unwhitened > 1 and (
             trial := try_model(model, [chunk.samples for chunk in self.chunks[-4:]])
         ):
             return model if trial.excess == 1 else self.model(model.whitening, trial.excess)
@@ -145,7 +145,7 @@ def try_model(model: Model, pieces: list[Array]) -> Trial | None:
     if levels.mean() > SATURATED:
         return Trial(SATURATED, np.inf, 1.0)
     ratios = power.mean(axis=0, dtype=float) / levels.mean()
-    ratios[model.channels :] /= model.inflation
+    ratios[model.channels :] /= model.psd_variation
     sigmas = departures(model, ratios, len(power))
     excess = ratios[model.channels :][sigmas[model.channels :] > 5].max(initial=1)
     return Trial(float(levels[-_TRIAL_STEPS // 2 :].mean()), float(sigmas.max()), float(excess))

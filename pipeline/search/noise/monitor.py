@@ -45,7 +45,7 @@ class Monitor:
         self.scale = scale
         """The variance of the whitened noise."""
         self._per_expected = np.ones(len(model.samples_per_step))
-        self._per_expected[model.channels :] /= model.inflation
+        self._per_expected[model.channels :] /= model.psd_variation
         self._sums = np.zeros((len(_MEMORIES), len(self._per_expected)))
         self._fading = np.array(_MEMORIES)[:, None]
         self._weights = [(0.0, 0.0)] * len(_MEMORIES)

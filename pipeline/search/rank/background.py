@@ -24,7 +24,6 @@ _EDGES = 4.0 * _RATIO ** np.arange(_BINS)
 _PRIOR_COUNTS = 3.0  # the theoretical height is trusted as much as this many counted triggers
 _FORM_COUNTS = 8.0  # and the form as much as this many
 _FITTED_BINS = 12
-_UNCROWDED = 34.0  # squared rank below which triggers are so frequent that they hide each other
 _OUTLIER = 0.01  # expected count of Gaussian events, below which one that is seen is not Gaussian
 _VETO_LEAK = 0.05  # for each vetoed disturbance, this many like it are taken to pass as waves
 _SLOPE = 4  # a disturbance twice as loud is taken to be 16 times as rare
@@ -51,9 +50,7 @@ class Background:
         self._counts = saved.counts.copy() if saved else np.zeros((len(HORIZONS_S), 2, _BINS))
         self._live_s = saved.live_s.copy() if saved else np.zeros(len(HORIZONS_S))
         self._seen_s = 0.0
-        self._first = int(np.searchsorted(_EDGES**2, max(setup.trigger_threshold + 2, _UNCROWDED)))
-        self.lowest_rank = min(float(_EDGES[self._first]), setup.settings.snr_threshold)
-        """Below this an event is neither counted nor published."""
+        self._first = int(np.searchsorted(_EDGES, setup.counted_snr))
         self._curve: tuple[float, Array] = (0.0, _EDGES)
 
     @property

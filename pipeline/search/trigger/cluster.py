@@ -63,9 +63,13 @@ class Clusterer:
         self._model = model
         self._taus = [level.tau for level in model.bank.levels] + [model.baseband.step / 2]
         self._leaks: dict[tuple[int, int], Array] = {}
-        self._span = max(model.size, 2 * model.memory + _RINGING_STEPS * model.baseband.step)
+        self._span = max(
+            model.size, 2 * model.impulse_length + _RINGING_STEPS * model.baseband.step
+        )
         self.longest_hold = (
-            max(model.look, model.memory) + model.core + math.ceil(3 * max(self._taus))
+            max(model.filter_delay, model.impulse_length)
+            + model.cluster_window
+            + math.ceil(3 * max(self._taus))
         )
         """No crossing waits for data further than this beyond its position."""
 
@@ -77,7 +81,8 @@ class Clusterer:
         self._recent = [old for old in self._recent if new.position - old.position < self._span]
         for old in self._recent:
             twin = (
-                abs(new.position - old.position) <= self._model.core and new.value < 2 * old.value
+                abs(new.position - old.position) <= self._model.cluster_window
+                and new.value < 2 * old.value
             )
             if twin or self._explains(old, new):
                 return
@@ -101,8 +106,12 @@ class Clusterer:
 
     def _due(self, crossing: Crossing) -> float:
         model = self._model
-        look = max(model.look, model.memory) if crossing.value > _LOUD else model.look
-        return crossing.position + look + model.core + 3 * self._taus[crossing.extent]
+        look = (
+            max(model.filter_delay, model.impulse_length)
+            if crossing.value > _LOUD
+            else model.filter_delay
+        )
+        return crossing.position + look + model.cluster_window + 3 * self._taus[crossing.extent]
 
     def _explains(self, loud: Crossing, faint: Crossing) -> bool:
         lag = faint.position - loud.position

@@ -1,119 +1,129 @@
-"""Makes triggers of detections: gives them their times, their raw samples and what the auxiliary
-channels saw.
-"""
+"""Completes each trigger: its times, its raw samples and what the auxiliary channels saw."""
 
 import math
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
+import numpy as np
+
+from pipeline.events.segments import Segment, around
 from pipeline.physics.arrays import Array
-from pipeline.search.condition.buffers import Tape
-from pipeline.search.condition.timeline import Clock
+from pipeline.search.condition.front_end import FrontEnd
 from pipeline.search.condition.witness import BASELINE_S, disturbed
 from pipeline.search.setup import Setup
-from pipeline.search.trigger.segment import Detection
+from pipeline.search.trigger.livetime import LiveTime
+from pipeline.search.trigger.segment import WhitenedData
 
-_EVIDENCE_STEPS = 16
-_EVIDENCE_SAMPLES = 1 << 14
-_HELD_STEPS = 20
-_RESTORING_STEPS = 48
+# The raw samples that a trigger carries from before its peak: a quarter of a second, or fewer.
+_RAW_STEPS = 16
+_RAW_SAMPLES = 1 << 14
+_HELD_STEPS = 20  # the longest that clustering holds a short event
+_RESTORING_STEPS = 48  # a saved model, once accepted, goes back over the steps that tried it
 
 
 @dataclass(frozen=True)
 class Trigger:
-    """All that the worker needs, so that nothing the stream does later can change the candidate."""
+    """All that the fit needs, so that nothing the stream does later can change the candidate."""
 
-    detection: Detection
+    whitened: WhitenedData
     start_ns: int
     """When its first whitened sample was."""
     gps_ns: int
+    """When its statistic peaked."""
+    span: Segment
+    """The live time that it holds until it has been examined."""
+    live_s: float
+    """Searched before it."""
     rows: tuple[int, ...]
     """The row of `raw` for each whitened channel."""
     raw: Array
-    """Shape (samples, rows), from a quarter of a second before it."""
+    """Shape (samples, rows), real or complex."""
     raw_start_ns: int
     flags: tuple[str, ...]
     simulated: bool
 
 
-class _Held(NamedTuple):
-    detection: Detection
-    at: int
-    """The raw sample of its crossing."""
-    rows: tuple[int, ...]
-    flags: list[str]
-    simulated: bool
-
-
 class Dispatch:
-    """A detection waits here until the auxiliary channels' windows about it are complete."""
+    """A trigger waits here until the auxiliary channels' windows about it are complete."""
 
-    def __init__(self, setup: Setup) -> None:
+    def __init__(self, setup: Setup, live: LiveTime) -> None:
         self._setup = setup
+        self._live = live
         self._baseband = setup.baseband
+        self._witnesses = setup.config.auxiliary
         rate_hz = setup.baseband.sample_rate_hz
-        self._window = math.ceil(
-            max((witness.window_s for witness in setup.auxiliary), default=0) * rate_hz
-        )
-        self._baseline = round(BASELINE_S * rate_hz) if setup.auxiliary else 0
-        self._held: list[_Held] = []
+        self._window = math.ceil(max((w.window_s for w in self._witnesses), default=0) * rate_hz)
+        self._baseline = round(BASELINE_S * rate_hz) if self._witnesses else 0
+        self._held: list[Trigger] = []
 
     @property
-    def waiting(self) -> list[int]:
-        """The baseband position at which each waiting detection's data start."""
-        return [held.detection.start for held in self._held]
+    def waiting(self) -> bool:
+        return bool(self._held)
 
     def kept_samples(self, restoring: bool) -> int:
-        """How many raw samples a trigger may need.
-
-        A saved model, once accepted, goes back over those that tried it.
-        """
-        longest_steps = 5 * self._setup.bank.levels[-1].half // self._baseband.step
-        steps = _EVIDENCE_STEPS + _HELD_STEPS + longest_steps + _RESTORING_STEPS * restoring
+        """How many raw samples a trigger may need."""
+        steps = (
+            _RAW_STEPS + _HELD_STEPS + 5 * self._setup.bank.levels[-1].half // self._baseband.step
+        )
+        if restoring:
+            steps += _RESTORING_STEPS
         return steps * self._baseband.raw_step + 2 * self._window + self._baseline
 
     def add(
-        self, detection: Detection, rows: list[int], missing: list[str], simulated: bool
+        self,
+        whitened: WhitenedData,
+        front_end: FrontEnd,
+        rows: list[int],
+        flags: list[str],
+        simulated: bool,
     ) -> None:
-        at = round(self._baseband.raw_position(detection.crossing.position))
-        self._held.append(
-            _Held(detection, at, tuple(rows), [f"missing:{name}" for name in missing], simulated)
+        gps_ns = front_end.gps_ns(whitened.crossing.position)
+        trigger = Trigger(
+            whitened=whitened,
+            start_ns=front_end.gps_ns(whitened.start),
+            gps_ns=gps_ns,
+            span=around(gps_ns),
+            live_s=whitened.live_s,
+            rows=tuple(rows),
+            raw=np.empty((0, 0)),
+            raw_start_ns=gps_ns,
+            flags=tuple(flags),
+            simulated=simulated,
         )
+        self._live.hold(trigger.span)
+        self._held.append(trigger)
 
-    def ready(self, raw: Tape, end: int, clock: Clock, everything: bool) -> list[Trigger]:
-        """With the samples before `end`. `everything` is for when no more will come."""
+    def ready(self, front_end: FrontEnd, end: int, everything: bool) -> list[Trigger]:
+        """With the raw samples before `end`. `everything` is for when no more will come."""
         triggers = []
-        while self._held and (everything or self._held[0].at + self._window <= end):
-            triggers.append(self._trigger(self._held.pop(0), raw, end, clock))
+        while self._held and (everything or self._peak(self._held[0]) + self._window <= end):
+            triggers.append(self._complete(self._held.pop(0), front_end, end))
         return triggers
 
-    def _trigger(self, held: _Held, raw: Tape, end: int, clock: Clock) -> Trigger:
+    def _peak(self, trigger: Trigger) -> int:
+        """As a raw sample."""
+        return round(self._baseband.raw_position(trigger.whitened.crossing.position))
+
+    def _complete(self, trigger: Trigger, front_end: FrontEnd, end: int) -> Trigger:
         baseband = self._baseband
-        detection = held.detection
-        at = held.at
-        first = max(0, raw.first)
+        peak = self._peak(trigger)
+        first = max(0, front_end.raw.first)
 
         def samples(start: int, stop: int) -> Array:
-            return raw[max(first, start) : max(first, min(end, stop))]
+            return front_end.raw[max(first, start) : max(first, min(end, stop))]
 
-        for row, witness in enumerate(self._setup.auxiliary, len(self._setup.channels)):
+        flags = list(trigger.flags)
+        for row, witness in enumerate(self._witnesses, len(self._setup.channels)):
             reach = round(witness.window_s * baseband.sample_rate_hz)
-            before = samples(at - reach - self._baseline, at - reach)
-            during = samples(at - reach, at + reach)
+            before = samples(peak - reach - self._baseline, peak - reach)
+            during = samples(peak - reach, peak + reach)
             if disturbed(before[:, row], during[:, row], witness.threshold_sigma):
-                held.flags.append(f"auxiliary:{witness.channel}")
-        start = max(first, at - min(_EVIDENCE_STEPS * baseband.raw_step, _EVIDENCE_SAMPLES))
-        stop = min(
-            (detection.start + len(detection.whitened)) * baseband.decimation,
-            at + _EVIDENCE_SAMPLES,
-        )
-        return Trigger(
-            detection=detection,
-            start_ns=clock.gps_ns(baseband.raw_position(detection.start)),
-            gps_ns=clock.gps_ns(baseband.raw_position(detection.crossing.position)),
-            rows=held.rows,
+                flags.append(f"auxiliary:{witness.channel}")
+        whitened_end = trigger.whitened.start + len(trigger.whitened.samples)
+        start = max(first, peak - min(_RAW_STEPS * baseband.raw_step, _RAW_SAMPLES))
+        stop = min(whitened_end * baseband.decimation, peak + _RAW_SAMPLES)
+        return replace(
+            trigger,
             raw=samples(start, stop).copy(order="F"),
-            raw_start_ns=clock.gps_ns(start),
-            flags=tuple(held.flags),
-            simulated=held.simulated,
+            raw_start_ns=front_end.raw_gps_ns(start),
+            flags=tuple(flags),
         )

@@ -1,53 +1,102 @@
-"""The account of which stretches of time were searched."""
+"""Live time: the account of when a wave would have been published."""
 
-from collections.abc import Callable
+import threading
 
-from pipeline.events.segments import Segment, without
+from pipeline.events.segments import Segment, duration_ns, union, within, without
+
+# Beyond so many, as in an overload with no end, the holes are joined into one.
+_MOST_HOLES = 1000
 
 
 class LiveTime:
-    """Positions are baseband samples of the current stretch.
+    """The one owner of live time, for the stream's thread and the worker's. Times are GPS ns.
 
-    Time is counted only once it can no longer be cut.
+    The trigger stage opens it, cuts dead time out of it, and counts it once no more can be cut.
+    Each trigger holds the time about it until it has been examined. Only then can that be taken.
     """
 
     def __init__(self) -> None:
-        self.total_ns = 0
-        self.since: int | None = None
-        """Where the search has been live from; None while it is not."""
-        self._segments: list[Segment] = []
+        self.searched_ns = 0
+        """All that has been counted. It depends on the data alone, not on the worker's pace."""
+        self._lock = threading.Lock()
+        self._counted_to_ns: int | None = None
+        self._cuts: list[Segment] = []
+        self._fresh: list[Segment] = []
+        """Counted, but its triggers may not hold it yet."""
+
+        # The rest is shared between the threads.
+        self._counted: list[Segment] = []
+        self._frontier_ns: int | None = None
+        self._held: list[Segment] = []
         self._holes: list[Segment] = []
-        self._counted_ns = 0
-        self._gps_ns: Callable[[float], int] = round
+        self._triggered_to_ns: int | None = None
 
-    def open(self, position: int, gps_ns: Callable[[float], int]) -> None:
-        self.since = position
-        self._gps_ns = gps_ns
-        self._counted_ns = gps_ns(position)
+    def open(self, start_ns: int) -> None:
+        self._counted_to_ns = start_ns
 
-    def cut(self, start: int, end: int) -> None:
-        if self.since is not None:
-            self._holes.append((self._gps_ns(start), self._gps_ns(end)))
+    def cut(self, dead: Segment) -> None:
+        """Leave out time that has not been counted yet."""
+        if self._counted_to_ns is not None:
+            self._cuts.append(dead)
 
-    def count(self, position: int) -> None:
-        """Everything before `position` is settled."""
-        if self.since is None or (end_ns := self._gps_ns(position)) <= self._counted_ns:
+    def count(self, end_ns: int) -> None:
+        """The stage will cut nothing before this time."""
+        if self._counted_to_ns is None or end_ns <= self._counted_to_ns:
             return
-        for start, end in without([(self._counted_ns, end_ns)], self._holes):
-            self.total_ns += end - start
-            if self._segments and self._segments[-1][1] == start:
-                start = self._segments.pop()[0]
-            self._segments.append((start, end))
-        self._counted_ns = end_ns
-        self._holes = [hole for hole in self._holes if hole[1] > end_ns]
+        segments = without([(self._counted_to_ns, end_ns)], self._cuts)
+        self.searched_ns += duration_ns(segments)
+        self._cuts = [cut for cut in self._cuts if cut[1] > end_ns]
+        self._counted_to_ns = end_ns
+        self._fresh += segments
 
-    def close(self, position: int) -> None:
-        self.count(position)
-        self.since = None
-        self._holes = []
+    def close(self) -> None:
+        """What has not been counted is dead."""
+        self._counted_to_ns = None
+        self._cuts = []
+
+    def hold(self, span: Segment) -> None:
+        """A trigger has been found, whose examination may yet show this time to be dead."""
+        with self._lock:
+            self._held.append(span)
+
+    def release(self, span: Segment, dead: list[Segment]) -> None:
+        """The trigger that held `span` is done with, and the `dead` parts were not searched."""
+        with self._lock:
+            self._held.remove(span)
+            self._holes = union(self._holes + dead)
+            if len(self._holes) > _MOST_HOLES:
+                self._holes = [(self._holes[0][0], self._holes[-1][1])]
+
+    def mark_triggered(self, gps_ns: int | None) -> None:
+        """Every trigger before this time has been found, and holds its time."""
+        with self._lock:
+            self._triggered_to_ns = gps_ns
+            self._frontier_ns = self._counted_to_ns
+            for start, end in self._fresh:
+                if self._counted and self._counted[-1][1] == start:
+                    start = self._counted.pop()[0]
+                self._counted.append((start, end))
+        self._fresh = []
+
+    @property
+    def analysed_ns(self) -> int | None:
+        """Every trigger before this time has been examined. None until there are data."""
+        with self._lock:
+            if self._triggered_to_ns is None:
+                return None
+            return min([self._triggered_to_ns, *(start for start, _ in self._held)])
 
     def take(self) -> list[Segment]:
-        """What has been counted since the last call."""
-        segments = self._segments
-        self._segments = []
-        return segments
+        """The live time that has become final since the last call, in the order it was searched."""
+        with self._lock:
+            final = without(self._counted, self._holes)
+            self._counted = []
+            if self._held:
+                first_ns = min(start for start, _ in self._held)
+                last_ns = max(end for _, end in self._held)
+                self._counted = within(final, (first_ns, last_ns))
+                final = without(final, [(first_ns, last_ns)])
+            # A hole must stay only while it reaches into time that is still to be counted.
+            frontier_ns = self._frontier_ns
+            self._holes = [h for h in self._holes if frontier_ns and h[1] > frontier_ns]
+            return final

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.physics.arrays import Array
-from pipeline.search.condition.buffers import Tape, runs
+from pipeline.search.condition.buffers import RingBuffer, runs
 from pipeline.search.filters.model import Model
 from pipeline.search.filters.scanner import Scan, Scanner
 from pipeline.search.filters.whitening import Chunk
@@ -24,10 +24,10 @@ _BLINDING_SNR = 3.0
 _PERSISTENT = 0.4  # of the peak; noise alone is below a quarter of the threshold
 
 
-class Detection(NamedTuple):
+class WhitenedData(NamedTuple):
     model: Model
     crossing: Crossing
-    whitened: Array
+    samples: Array
     """Shape (samples, channels), in units of the noise at that moment."""
     start: int
     """The position of its first sample."""
@@ -37,7 +37,7 @@ class Detection(NamedTuple):
     live_s: float
 
 
-class Stretch:
+class SegmentSearch:
     def __init__(
         self, model: Model, monitor: Monitor, threshold: float, begun: int, step: int
     ) -> None:
@@ -50,17 +50,17 @@ class Stretch:
         start = max(step, self.first_step)
         self._scanner = Scanner(model, start)
         self.clusterer = Clusterer(model, threshold)
-        self._power = Tape(len(model.samples_per_step), np.float32, 2 * CHUNK_STEPS, start)
+        self._power = RingBuffer(len(model.samples_per_step), np.float32, 2 * CHUNK_STEPS, start)
         self._loudness: list[float] = []
         """For each step of the latest scan, the noise level below which it crosses a threshold."""
         self._transients: list[tuple[int, int]] = []
         self.stored = self.judged = self._scanner.filled_step
         """The steps up to which clean data have gone to the history, and to the monitor."""
-        self.vouched = start
+        self.last_clean_step = start
         """The last of those that was clean: a transient since then may yet prove to be a change in
         the noise.
         """
-        self.earliest = self.last_released = start * self._size + model.memory
+        self.earliest = self.last_released = start * self._size + model.impulse_length
         """Before this, a crossing may be the tail of something that was never seen whole."""
         samples = self._size * model.channels
         self._energy_limit = 1 + 5.6 / math.sqrt(samples) + 11 / samples  # one step in 10^8
@@ -68,7 +68,7 @@ class Stretch:
     def _first_step(self, model: Model) -> int:
         return self._begun + -(-model.whitening.order // self._size)
 
-    def prime(self, x: Tape, step: int) -> Scan | None:
+    def prime(self, x: RingBuffer, step: int) -> Scan | None:
         """Fill the filters from the data before `step`."""
         back = -(-(self.model.size + self.model.match.context) // self._size)
         start = max(self._first_step(self.model), step - min(back, CHUNK_STEPS))
@@ -76,11 +76,11 @@ class Stretch:
         self._scanner = Scanner(self.model, start)
         return self._filter(x, start, step) if start < step else None
 
-    def replace(self, model: Model, x: Tape, step: int) -> None:
+    def replace(self, model: Model, x: RingBuffer, step: int) -> None:
         """Go on with a new model, under which the present noise has unit variance."""
         self.rewind(step)
         self._power[step - 2 * CHUNK_STEPS : step][:] /= self.monitor.scale
-        skipped = self.model.look - model.look
+        skipped = self.model.filter_delay - model.filter_delay
         self.model = model
         self.monitor = Monitor(model, 1.0)
         self.clusterer.use(model)
@@ -92,10 +92,10 @@ class Stretch:
         self._power.end = min(self._power.end, step)
         self._scanner.rewind(step)
 
-    def _filter(self, x: Tape, start: int, stop: int) -> Scan:
+    def _filter(self, x: RingBuffer, start: int, stop: int) -> Scan:
         return self._scanner(x[start * self._size - self.model.whitening.order : stop * self._size])
 
-    def scan(self, x: Tape, start: int, stop: int) -> Scan:
+    def scan(self, x: RingBuffer, start: int, stop: int) -> Scan:
         scan = self._filter(x, start, stop)
         if start > self._power.end:  # a new model has needed more steps to fill
             self._power.extend(start - self._power.end)[:] = self.monitor.scale
@@ -158,16 +158,19 @@ class Stretch:
         level = self._local_level(crossing, step)
         if level > 1 and crossing.value < TRANSIENT * level:
             # Not a transient but louder noise, which the monitor must be left to see.
-            return None, (position - model.core, position + model.core) if level > 1.5 else (0, 0)
+            return None, (
+                position - model.cluster_window,
+                position + model.cluster_window,
+            ) if level > 1.5 else (0, 0)
         if crossing.value >= TRANSIENT:
             reach = self.clusterer.reach(crossing, 1)
             half = model.bank.levels[-1].half
-            before = min(reach, model.memory + half)
-            after = reach + model.look + 2 * half
+            before = min(reach, model.impulse_length + half)
+            after = reach + model.filter_delay + 2 * half
             self._transients.append(
                 ((position - before) // self._size, (position + after) // self._size + 1)
             )
-        self.last_released = max(self.last_released, position + model.core)
+        self.last_released = max(self.last_released, position + model.cluster_window)
         blind = self.clusterer.reach(crossing, _BLINDING_SNR)
         own = self.clusterer.longest_hold  # so close to any event, only a louder one is seen
         return crossing, (position + own, position + blind) if blind > own else (0, 0)
@@ -202,7 +205,7 @@ class Stretch:
         # New noise in one channel alone has few degrees of freedom, and so peaks far above its
         # mean.
         return (
-            max(overall, own / (1.15 * model.inflation * self.monitor.scale))
+            max(overall, own / (1.15 * model.psd_variation * self.monitor.scale))
             * min(max(overall, 1.0), 1.7) ** 3
         )
 
@@ -213,20 +216,22 @@ class Stretch:
         levels = self.model.bank.levels
         if not 0 < crossing.level == len(levels) - 1:
             return False
-        peak_step = (crossing.position + levels[-1].half + self.model.look) // self._size
+        peak_step = (crossing.position + levels[-1].half + self.model.filter_delay) // self._size
         least = float(self._power[peak_step : step + 1][:, self._column(crossing)].min())
         return (
             2 * self.model.modes * least
-            > _PERSISTENT * crossing.value * self.monitor.scale * self.model.inflation
+            > _PERSISTENT * crossing.value * self.monitor.scale * self.model.psd_variation
         )
 
-    def detection(self, crossing: Crossing, step: int, live_s: float) -> Detection:
+    def data_about(self, crossing: Crossing, step: int, live_s: float) -> WhitenedData:
         model = self.model
         end = (step + 1) * self._size
-        start = max(end - model.size, crossing.position - model.size // 2 + model.memory // 2)
-        noise_rms = math.sqrt(self.monitor.scale * model.inflation)
+        start = max(
+            end - model.size, crossing.position - model.size // 2 + model.impulse_length // 2
+        )
+        noise_rms = math.sqrt(self.monitor.scale * model.psd_variation)
         whitened = self._scanner.whitened[start:end] / noise_rms
-        return Detection(
+        return WhitenedData(
             model, crossing, whitened, start, noise_rms, self._persists(crossing, step), live_s
         )
 
@@ -234,12 +239,15 @@ class Stretch:
         earliest = min(
             (crossing.position for crossing in self.clusterer.pending), default=step * self._size
         )
-        return min(earliest - 2 * self.model.core, step * self._size - self.clusterer.longest_hold)
+        return min(
+            earliest - 2 * self.model.cluster_window,
+            step * self._size - self.clusterer.longest_hold,
+        )
 
     def judge(self, step: int) -> Verdict:
         """Show the monitor the steps that no transient can reach any more."""
         start = self.judged
-        reach = self.model.memory + self.model.bank.levels[-1].half
+        reach = self.model.impulse_length + self.model.bank.levels[-1].half
         self.judged = max(
             start, (self.settled(step) - reach) // self._size, step - CHUNK_STEPS // 2
         )
@@ -247,12 +255,12 @@ class Stretch:
             return Verdict.FITS
         power = self._power[start : self.judged]
         if not any(high > start for _, high in self._transients):
-            self.vouched = self.judged
+            self.last_clean_step = self.judged
             return self.monitor.update(power)
         clean = self._clean(start, self.judged)
         seen = np.flatnonzero(clean)
-        self.vouched = max(
-            self.vouched,
+        self.last_clean_step = max(
+            self.last_clean_step,
             self.judged - _UNVOUCHED_STEPS,
             start + int(seen[-1]) if len(seen) > 2 else 0,
         )
@@ -265,7 +273,7 @@ class Stretch:
                 clean[max(low - start, 0) : high - start] = False
         return clean
 
-    def chunks(self, x: Tape, until: int) -> list[Chunk]:
+    def chunks(self, x: RingBuffer, until: int) -> list[Chunk]:
         """The clean data that have not gone to the history yet."""
         start = self.stored
         model = self.model

@@ -1,0 +1,59 @@
+"""The whitened responses over the search band, at the frequencies of an FFT. The fit uses them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pipeline.physics.arrays import Complexes, Integers, Reals
+
+
+@dataclass(frozen=True)
+class GlitchTemplates:
+    """One kind of instantaneous disturbance, in each place where it can happen."""
+
+    responses: Complexes
+    """Shape (frequencies, channels, templates), each at an SNR of 1."""
+    norms: Reals
+    """What the responses to a unit impulse were divided by."""
+    rows: tuple[int, ...]
+    """The channel of each template, among all the configuration's."""
+
+    @classmethod
+    def of(cls, responses: Complexes, rows: tuple[int, ...]) -> "GlitchTemplates":
+        norms = np.maximum(np.linalg.norm(responses, axis=(0, 1)), 1e-300)
+        return cls(responses / norms, norms, rows)
+
+
+class BandResponse:
+    def __init__(
+        self,
+        size: int,
+        bins: Integers,
+        frequency_hz: Reals,
+        waves: Complexes,
+        kicks: GlitchTemplates,
+        spikes: GlitchTemplates,
+    ) -> None:
+        self.size = size
+        """Of the FFT."""
+        self.bins = bins
+        """Those in the band, by rising frequency."""
+        self.frequency_hz = frequency_hz
+        self.waves = np.ascontiguousarray(waves)
+        """G, shape (frequencies, channels, modes), for a strain of `Model.strain_unit`."""
+        self.kicks = kicks
+        self.spikes = spikes
+        self.information: Complexes = self.waves.conj().swapaxes(1, 2) @ self.waves
+        """GᴴG, shape (frequencies, modes, modes)."""
+
+        values, vectors = np.linalg.eigh(self.information)
+        strengths = np.sqrt(np.maximum(values, 1e-12 * values.max()))[:, None, :]
+        back = vectors.conj().swapaxes(1, 2)
+        self.root: Complexes = (vectors * strengths) @ back
+        self.rotation: Complexes = self.waves @ (vectors / strengths) @ back
+        """G = rotation @ root, where `root` is Hermitian and so moves no signal in time."""
+
+        weights = values.sum(axis=1) / values.sum()
+        self.mean_hz = float(weights @ frequency_hz)
+        self.spread_hz = float(np.sqrt(weights @ (frequency_hz - self.mean_hz) ** 2))
+        """With `mean_hz`, the centre and rms width of the sensitive band."""

@@ -1,0 +1,110 @@
+"""The fit: from a trigger to an event that is classified and localized, but not yet ranked."""
+
+import math
+from collections.abc import Iterable
+
+from pipeline.events.candidate import Candidate
+from pipeline.physics.gpstime import NS
+from pipeline.physics.likelihood import prepare
+from pipeline.search.filters.model import Model
+from pipeline.search.localize.describe import describe
+from pipeline.search.localize.event import Event
+from pipeline.search.localize.finding import Finding
+from pipeline.search.localize.hypotheses import (
+    HYPOTHESES,
+    Hypothesis,
+    Inquiry,
+    SkyHypothesis,
+    Wave,
+)
+from pipeline.search.localize.hypotheses.sky import wave_source
+from pipeline.search.localize.misfit import MisfitMonitor
+from pipeline.search.localize.snippet import Snippet
+from pipeline.search.localize.waveform import Template
+from pipeline.search.setup import Setup
+from pipeline.search.trigger.dispatch import Trigger
+
+# The joint fit raises a squared SNR by less than 5%.
+_BEFORE_JOINT_FIT = 0.95
+# The baseband has two samples for each that is independent, so nearer peaks are not resolved.
+_SAME_PEAK_SAMPLES = 3
+
+
+class Fitter:
+    """Triggers must come in order, since each is compared with the one before."""
+
+    def __init__(self, setup: Setup, saved_misfits: Iterable[float] = ()) -> None:
+        self._setup = setup
+        self.misfits = MisfitMonitor(saved_misfits)
+        self._last_ns = 0
+        self._last_template: Template | None = None
+        prepare(wave_source(setup), setup.response.modes)
+        prepare("impulse", setup.response.modes)
+
+    def calibration_stale(self, model: Model | None) -> bool:
+        """Whether the configuration no longer describes the antenna."""
+        moved = model is not None and model.shift_hz > self._setup.settings.stale_shift_hz
+        return moved or self.misfits.too_high
+
+    def fit(self, trigger: Trigger) -> Event | None:
+        """None if it is too faint to count, or is the event that was fitted last."""
+        inquiry = Inquiry(self._setup, trigger, Snippet(trigger.whitened), self._setup.least_snr**2)
+        finding = self._find(inquiry)
+        if finding is None:
+            return None
+        candidate: Candidate | None = None
+        if finding.ranking_snr >= self._setup.settings.snr_threshold:
+            candidate = describe(finding, self.calibration_stale(trigger.whitened.model))
+        return Event(
+            gps_ns=finding.gps_ns,
+            live_s=trigger.live_s,
+            kind=finding.kind,
+            ranking_snr=finding.ranking_snr,
+            spread_hz=inquiry.snippet.band.spread_hz,
+            candidate=candidate,
+        )
+
+    def _find(self, inquiry: Inquiry) -> Finding | None:
+        hypotheses = _by_evidence(inquiry)
+        wave = next((each for each in hypotheses if isinstance(each, Wave)), None)
+        if wave is None or hypotheses[0].ranking_snr2 < _BEFORE_JOINT_FIT * inquiry.least_snr2:
+            return None
+        best = hypotheses[0]
+        sky: SkyHypothesis = wave
+        template = None
+        if isinstance(best, SkyHypothesis):
+            best.refine()
+            sky = best
+            template = best.joint.waveform.template
+        gps_ns = inquiry.trigger.start_ns + round(best.time_s * NS)
+        if best.ranking_snr2 < inquiry.least_snr2 or self._is_the_last_event(gps_ns, template):
+            return None
+        self._last_ns = gps_ns
+        self._last_template = template
+
+        residual = best.residual()
+        whitened = inquiry.trigger.whitened
+        verdict = self.misfits.judge(whitened.model, best, residual, whitened.persists)
+        error_scale = verdict.error_scale * sky.joint.widening
+        return Finding(inquiry, hypotheses, sky, gps_ns, residual, verdict.explained, error_scale)
+
+    def _is_the_last_event(self, gps_ns: int, template: Template | None) -> bool:
+        """Two triggers can lead to one peak, or to one long signal."""
+        apart_s = abs(gps_ns - self._last_ns) / NS
+        if apart_s < _SAME_PEAK_SAMPLES / self._setup.baseband.rate_hz:
+            return True
+        last = self._last_template
+        if template is None or last is None:
+            return False
+        tau_s = min(template.tau_s, last.tau_s)
+        width_hz = 1 / (math.pi * tau_s)
+        return apart_s < tau_s and abs(template.offset_hz - last.offset_hz) < 2 * width_hz
+
+
+def _by_evidence(inquiry: Inquiry) -> list[Hypothesis]:
+    """Every hypothesis that applies, fitted, with the best first."""
+    fitted: list[Hypothesis] = []
+    for hypothesis in HYPOTHESES:
+        if found := hypothesis.fit(inquiry, fitted):
+            fitted.append(found)
+    return sorted(fitted, key=lambda each: -each.log_evidence)

@@ -1,0 +1,172 @@
+"""What comes from a direction: a wave, or a radial blow to the sphere."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from pipeline.physics.arrays import Complexes, Integers, Reals
+from pipeline.physics.burst import burst_axis
+from pipeline.physics.likelihood import DirectionFit, Source, fit_direction, power_bound
+from pipeline.physics.quadrupole import above_horizon
+from pipeline.search.localize.hypotheses.base import (
+    Description,
+    Hypothesis,
+    Inquiry,
+    OccamFactor,
+)
+from pipeline.search.localize.joint import Joint, refine_jointly
+from pipeline.search.localize.snippet import Residual
+from pipeline.search.setup import Setup
+
+# A direction is two dimensions, and p complex polarizations of unit size are 2p - 1 more.
+_OCCAM: dict[Source, OccamFactor] = {
+    # A half sky of 2π times the unit sphere in four dimensions, 2π²: (2π)^(5/2) / 4π³.
+    "wave": OccamFactor(share=0.8, dimensions=5),
+    # Likewise with the unit sphere in six dimensions, π³: (2π)^(7/2) / 2π⁴.
+    "scalar_tensor": OccamFactor(share=3.2, dimensions=7),
+    # A blow's pattern turns √3 times as fast as its place: (2π)^(3/2) / (3 × 2π × 2π).
+    "impulse": OccamFactor(share=0.13, dimensions=3),
+}
+# In log odds. Losing a wave costs more than passing a disturbance, which coincidence removes.
+_WAVE_PRIOR = 2.0
+# The grid's best point lies within a few per cent of the maximum.
+_GRID_MARGIN = 1.1
+# Noise alone curves a flat ridge of the likelihood less than this.
+_RIDGE_RADIANS = 0.25
+# However loud a signal, its time is defined only as well as the template resembles it.
+_TIME_FLOOR_PER_TAU = 0.02
+
+
+def wave_source(setup: Setup) -> Source:
+    """The polarizations that the configured theory allows."""
+    return "scalar_tensor" if setup.settings.theory == "scalar_tensor" else "wave"
+
+
+class SkyHypothesis(Hypothesis):
+    """The freely fitted waveform, from the best direction for one kind of source."""
+
+    def __init__(self, inquiry: Inquiry, source: Source) -> None:
+        self._inquiry = inquiry
+        self._snippet = inquiry.snippet
+        self._waveform, self.penalty = inquiry.free_fit
+        self.source: Source = source
+        self.time_s = self._waveform.template.time_s
+
+    @classmethod
+    def _can_matter(cls, inquiry: Inquiry, earlier: Sequence[Hypothesis]) -> bool:
+        """No direction fits better than free mode amplitudes do."""
+        waveform, penalty = inquiry.free_fit
+        most_snr2 = max([waveform.snr2 - penalty, *(other.ranking_snr2 for other in earlier)])
+        return most_snr2 >= inquiry.least_snr2
+
+    def _evidence_at(self, snr2: float) -> float:
+        return (snr2 - self.penalty) / 2 + _OCCAM[self.source].log(snr2)
+
+    def _start(self) -> Reals | None:
+        """A direction to climb from, besides the grid's best."""
+        return None
+
+    @cached_property
+    def direction(self) -> DirectionFit:
+        waveform = self._waveform
+        return fit_direction(waveform.z, waveform.information, self.source, self._start())
+
+    @cached_property
+    def joint(self) -> Joint:
+        """The template and the direction, fitted together."""
+        return refine_jointly(self._snippet, self._waveform, self.direction, self.source)
+
+    def refine(self) -> None:
+        """Take the SNR and the time from the joint fit."""
+        self.snr2 = self.joint.snr2
+        self.time_s = self.joint.waveform.template.time_s
+
+    def signal(self) -> Complexes:
+        joint = self.joint
+        outputs = self._snippet.band.waves @ (joint.patterns @ joint.amplitudes)
+        return np.asarray(outputs * joint.waveform.spectrum[:, None])
+
+    def residual(self) -> Residual:
+        """What no signal from this direction could make, whatever its waveform."""
+        snippet = self._snippet
+        patterns = self.joint.patterns
+        modes, polarizations = patterns.shape
+        left = snippet.aligned(snippet.data)
+        shapes = (snippet.band.root.reshape(-1, modes) @ patterns).reshape(-1, modes, polarizations)
+        units: list[Complexes] = []
+        for shape in shapes.transpose(2, 0, 1):  # Gram-Schmidt, at all frequencies at once
+            for unit in units:
+                shape = shape - unit * np.vecdot(unit, shape)[:, None]
+            unit = shape / np.sqrt(np.vecdot(shape, shape).real + 1e-300)[:, None]
+            left = left - unit * np.vecdot(unit, left)[:, None]
+            units.append(unit)
+        start_s, end_s = self.joint.waveform.template.span_s
+        return snippet.near(left, start_s, end_s, modes - polarizations)[1]
+
+    def describe(self, error_scale: float) -> Description:
+        joint = self.joint
+        time_error_s = math.hypot(
+            joint.time_error_s * error_scale / joint.widening,
+            _TIME_FLOOR_PER_TAU * joint.waveform.template.tau_s,
+        )
+        if normal := self._plane_normal():
+            return Description(time_error_s, plane_normal=normal)
+        radius = self.direction.error_radius(0.9, error_scale)
+        return Description(time_error_s, error90_deg=math.degrees(radius))
+
+    def _plane_normal(self) -> list[float] | None:
+        """A scalar-tensor wave that moves the sphere along a line fits any source across it."""
+        if self.source != "scalar_tensor":
+            return None
+        (_, narrow, wide), directions = np.linalg.eigh(self.direction.covariance)
+        if wide <= max(_RIDGE_RADIANS**2, 16 * narrow):
+            return None
+        return list(above_horizon(directions[:, 1]).tolist())
+
+    def snr_series(self, lags: Integers) -> Reals:
+        waveform = self.joint.waveform
+        patterns = self.joint.patterns
+        overlaps = waveform.spectrum.conj()[:, None] * (self._snippet.matched @ patterns)
+        z = self._snippet.series(overlaps)[lags]
+        covariance = np.linalg.inv(patterns.T @ waveform.information @ patterns)
+        return np.asarray(np.sqrt(np.abs(np.vecdot(z, z @ covariance.T))))
+
+
+class Wave(SkyHypothesis):
+    cause = "wave"
+    kind = "wave"
+
+    @classmethod
+    def fit(cls, inquiry: Inquiry, earlier: Sequence[Hypothesis]) -> Self | None:
+        if not cls._can_matter(inquiry, earlier):
+            return None
+        wave = cls(inquiry, wave_source(inquiry.setup))
+        wave.snr2 = wave.direction.power
+        wave.log_evidence = wave._evidence_at(wave.snr2) + _WAVE_PRIOR
+        return wave
+
+    def _start(self) -> Reals:
+        """The paper's eigenvector."""
+        return burst_axis(self._waveform.amplitudes, self.source)
+
+
+class Blow(SkyHypothesis):
+    """It gets the fitted waveform too, since a scalar wave of any form looks like a blow."""
+
+    cause = "blow"
+    kind = "impulse"
+
+    @classmethod
+    def fit(cls, inquiry: Inquiry, earlier: Sequence[Hypothesis]) -> Self | None:
+        if not cls._can_matter(inquiry, earlier):
+            return None
+        blow = cls(inquiry, "impulse")
+        blow.snr2 = power_bound(blow._waveform.z, blow._waveform.information, "impulse")
+        to_beat = max(other.log_evidence for other in earlier)
+        if blow._evidence_at(_GRID_MARGIN * blow.snr2) > to_beat:
+            blow.snr2 = blow.direction.power
+        blow.log_evidence = blow._evidence_at(blow.snr2)
+        return blow

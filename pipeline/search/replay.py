@@ -1,0 +1,127 @@
+"""The search over frames that are at hand: the service's stages, one after the other."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+
+import structlog
+from msgspec.structs import replace
+
+from pipeline.events.candidate import Candidate
+from pipeline.events.records import Record
+from pipeline.events.segments import Segment
+from pipeline.formats.frames import Frame, FrameError
+from pipeline.formats.recording import DamageError
+from pipeline.logs import Throttled
+from pipeline.search.localize.event import Event
+from pipeline.search.localize.fitter import Fitter
+from pipeline.search.rank.ranker import Ranker
+from pipeline.search.rank.repeats import RecentCandidates
+from pipeline.search.setup import Setup
+from pipeline.search.stage import TriggerStage
+from pipeline.search.steps import Reporter, UnfitTriggerError, fit_trigger
+from pipeline.search.trigger.dispatch import Trigger
+from pipeline.search.trigger.generator import MODEL_EVENTS
+
+_LISTED_DAMAGE = 20
+
+
+class ReplayReporter:
+    """The steps after the fit, for a search that has no journal."""
+
+    def __init__(self, setup: Setup) -> None:
+        self._recent = RecentCandidates()
+        self.ranker = Ranker(setup)
+        self._reporter = Reporter(self.ranker, self._recent)
+
+    def report(self, event: Event) -> Candidate | None:
+        candidate = self._reporter.report(event).candidate
+        if candidate is None:
+            return None
+        self._recent.add(candidate)
+        return replace(candidate, replayed=True)
+
+
+class Replay:
+    def __init__(self, setup: Setup) -> None:
+        self.troubles: Counter[str] = Counter()
+        """By reason."""
+        self.first_refusal: FrameError | None = None
+        self.idle_reason = ""
+        """Why the search was not observing when the data ended."""
+        self._log = Throttled()
+        self._start_ns: int | None = None
+        self.stage = TriggerStage(setup, self._on_event)
+        self.fitter = Fitter(setup)
+        self.reporter = ReplayReporter(setup)
+
+    def search(self, frames: Iterable[Frame | FrameError]) -> Iterator[Candidate | Segment]:
+        """Candidates and segments of live time, each in order."""
+        for found in self.events(frames):
+            if isinstance(found, tuple):
+                yield found
+            elif candidate := self.reporter.report(found):
+                yield candidate
+
+    def events(self, frames: Iterable[Frame | FrameError]) -> Iterator[Event | Segment]:
+        """As `search`, but only as far as the fit."""
+        stage = self.stage
+        for frame in frames:
+            if isinstance(frame, FrameError):
+                self._refused(frame)
+                continue
+            stage.feed(frame)
+            if self._start_ns is None:
+                self._start_ns = frame.gps_ns
+            if stage.unprocessed >= stage.batch:
+                yield from self._fit(stage.process())
+        yield from self._fit(stage.process())
+        self.idle_reason = stage.state.reason
+        yield from self._fit(stage.finish())
+
+    def summary(self) -> Record:
+        """How the antenna stood at the end, and what went wrong on the way."""
+        stage = self.stage
+        model = stage.generator.model
+        summary: Record = {
+            "v": 1,
+            "antenna": stage.setup.name,
+            "start_gps_ns": self._start_ns,
+            "end_gps_ns": stage.timeline.end_ns,
+            "troubles": dict(self.troubles),
+            "calibration_stale": self.fitter.calibration_stale(model),
+            "missing_channels": stage.missing,
+        }
+        if model is None:
+            return summary
+        scale = stage.generator.scale
+        names = [stage.setup.channels[channel] for channel in stage.active]
+        summary["noise_floor"] = dict(zip(names, model.noise_floor(scale).tolist(), strict=True))
+        summary["sensitivity"] = {
+            "frequency_hz": model.band.frequency_hz.tolist(),
+            "strain": model.sensitivity(scale).tolist(),
+        }
+        return summary
+
+    def _fit(self, triggers: list[Trigger]) -> Iterator[Event | Segment]:
+        for trigger in triggers:
+            try:
+                yield from fit_trigger(self.fitter, trigger, self.stage.live)
+            except UnfitTriggerError as error:
+                self._on_event("unfit_trigger", str(error))
+        yield from self.stage.live.take()
+
+    def _refused(self, error: FrameError) -> None:
+        self.first_refusal = self.first_refusal or error
+        self.troubles[error.reason] += 1
+        if not self.stage.timeline.accepted:
+            return  # if no frame at all fits, that is the one thing to say
+        if isinstance(error, DamageError) and self.troubles[error.reason] <= _LISTED_DAMAGE:
+            structlog.get_logger().warning("recording damaged", detail=str(error))
+        elif error.reason != "other_antenna":
+            self._log.warning("frame refused", error.reason, detail=str(error))
+
+    def _on_event(self, what: str, detail: str) -> None:
+        if what not in MODEL_EVENTS:
+            self.troubles[what] += 1
+            end_ns = self.stage.timeline.end_ns
+            self._log.warning("stream fault", what, detail=detail, gps_ns=end_ns)

@@ -1,0 +1,58 @@
+"""The steps from a trigger on, which the service, a replay and a split replay all take.
+
+    fit            `fit_trigger`       the trigger's event, if it is loud enough to count
+    rank           `Reporter.report`   its false-alarm rate; the background learns from it
+    drop repeats   `Reporter.report`   its number, unless it has been reported before
+    encode         the caller          `Candidate.as_record`, to the journal or a list
+
+A split replay fits in its workers, and takes the other steps in the merge.
+"""
+
+from typing import NamedTuple
+
+from pipeline.events.candidate import Candidate
+from pipeline.search.localize.event import Event
+from pipeline.search.localize.fitter import Fitter
+from pipeline.search.rank.ranker import Ranker
+from pipeline.search.rank.repeats import Register, Repeats
+from pipeline.search.trigger.dispatch import Trigger
+from pipeline.search.trigger.livetime import LiveTime
+
+
+class UnfitTriggerError(ArithmeticError):
+    """A trigger's numbers have defeated the arithmetic.
+
+    Its time is dead, and the search goes on.
+    """
+
+
+def fit_trigger(fitter: Fitter, trigger: Trigger, live: LiveTime) -> list[Event]:
+    """Its events. The time that it held is released, and is dead if the fit fails."""
+    try:
+        event = fitter.fit(trigger)
+    except (ArithmeticError, ValueError) as error:
+        live.release(trigger.span, dead=[trigger.span])
+        raise UnfitTriggerError(str(error)) from error
+    live.release(trigger.span, dead=[])
+    return [event] if event else []
+
+
+class Report(NamedTuple):
+    candidate: Candidate | None
+    """Ranked and numbered. The caller encodes it, and adds it to the register."""
+    repeated: bool = False
+
+
+class Reporter:
+    """Ranks events and drops repeats."""
+
+    def __init__(self, ranker: Ranker, register: Register) -> None:
+        self.ranker = ranker
+        self._repeats = Repeats(register)
+
+    def report(self, event: Event) -> Report:
+        ranked = self.ranker.rank(event)
+        if ranked is None:
+            return Report(None)
+        numbered = self._repeats.admit(ranked)
+        return Report(numbered, repeated=numbered is None)

@@ -1,7 +1,8 @@
 """The search over frames that are at hand: the service's stages, one after the other."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeVar
 
 import structlog
 from msgspec.structs import replace
@@ -18,11 +19,12 @@ from pipeline.search.rank.ranker import Ranker
 from pipeline.search.rank.repeats import RecentCandidates
 from pipeline.search.setup import Setup
 from pipeline.search.stage import TriggerStage
-from pipeline.search.steps import Reporter, UnfitTriggerError, fit_trigger
+from pipeline.search.steps import Reporter, UnfitTriggerError, examining
 from pipeline.search.trigger.dispatch import Trigger
 from pipeline.search.trigger.generator import MODEL_EVENTS
 
 _LISTED_DAMAGE = 20
+_T = TypeVar("_T")
 
 
 class ReplayReporter:
@@ -56,14 +58,15 @@ class Replay:
 
     def search(self, frames: Iterable[Frame | FrameError]) -> Iterator[Candidate | Segment]:
         """Candidates and segments of live time, each in order."""
-        for found in self.events(frames):
-            if isinstance(found, tuple):
-                yield found
-            elif candidate := self.reporter.report(found):
-                yield candidate
+        return self._run(frames, self.reporter.report)
 
     def events(self, frames: Iterable[Frame | FrameError]) -> Iterator[Event | Segment]:
         """As `search`, but only as far as the fit."""
+        return self._run(frames, lambda event: event)
+
+    def _run(
+        self, frames: Iterable[Frame | FrameError], after_fit: Callable[[Event], _T | None]
+    ) -> Iterator[_T | Segment]:
         stage = self.stage
         for frame in frames:
             if isinstance(frame, FrameError):
@@ -73,10 +76,10 @@ class Replay:
             if self._start_ns is None:
                 self._start_ns = frame.gps_ns
             if stage.unprocessed >= stage.batch:
-                yield from self._fit(stage.process())
-        yield from self._fit(stage.process())
+                yield from self._examine(stage.process(), after_fit)
+        yield from self._examine(stage.process(), after_fit)
         self.idle_reason = stage.state.reason
-        yield from self._fit(stage.finish())
+        yield from self._examine(stage.finish(), after_fit)
 
     def summary(self) -> Record:
         """How the antenna stood at the end, and what went wrong on the way."""
@@ -102,10 +105,16 @@ class Replay:
         }
         return summary
 
-    def _fit(self, triggers: list[Trigger]) -> Iterator[Event | Segment]:
+    def _examine(
+        self, triggers: list[Trigger], after_fit: Callable[[Event], _T | None]
+    ) -> Iterator[_T | Segment]:
         for trigger in triggers:
             try:
-                yield from fit_trigger(self.fitter, trigger, self.stage.live)
+                with examining(trigger, self.stage.live):
+                    event = self.fitter.fit(trigger)
+                    result = after_fit(event) if event else None
+                if result:
+                    yield result
             except UnfitTriggerError as error:
                 self._on_event("unfit_trigger", str(error))
         yield from self.stage.live.take()

@@ -9,6 +9,7 @@ import numpy as np
 
 from pipeline.formats.frames import Frame
 from pipeline.physics.arrays import Integers
+from pipeline.physics.gpstime import NS
 from pipeline.search.condition.channels import ChannelChoice
 from pipeline.search.condition.front_end import FrontEnd
 from pipeline.search.condition.quality import FAULTS, Floor
@@ -40,7 +41,7 @@ class SavedNoise(NamedTuple):
 
 
 class TriggerStage:
-    """`feed` it frames, and `process` them for triggers. Each goes to `steps.fit_trigger`."""
+    """`feed` it frames, and `process` them for triggers. `steps` says what follows."""
 
     def __init__(
         self,
@@ -86,6 +87,9 @@ class TriggerStage:
         """Nothing comes of it before `process`."""
         self.simulated |= frame.simulated
         self.unprocessed += frame.samples.shape[1]
+        if frame.injection:
+            length_ns = round(frame.samples.shape[1] * NS / self._baseband.sample_rate_hz)
+            self._dispatch.mark_injection(frame.gps_ns, frame.gps_ns + length_ns)
         if frame.parts == 1:
             pieces = self.timeline.push(frame.gps_ns, frame.samples, frame.valid)
         else:

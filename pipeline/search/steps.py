@@ -1,6 +1,6 @@
 """The steps from a trigger on, which the service, a replay and a split replay all take.
 
-    fit            `fit_trigger`       the trigger's event, if it is loud enough to count
+    fit            `Fitter.fit`        the trigger's event, if it is loud enough to count
     rank           `Reporter.report`   its false-alarm rate; the background learns from it
     drop repeats   `Reporter.report`   its number, unless it has been reported before
     encode         the caller          `Candidate.as_record`, to the journal or a list
@@ -8,11 +8,13 @@
 A split replay fits in its workers, and takes the other steps in the merge.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 from pipeline.events.candidate import Candidate
+from pipeline.events.segments import Segment
 from pipeline.search.localize.event import Event
-from pipeline.search.localize.fitter import Fitter
 from pipeline.search.rank.ranker import Ranker
 from pipeline.search.rank.repeats import Register, Repeats
 from pipeline.search.trigger.dispatch import Trigger
@@ -26,15 +28,20 @@ class UnfitTriggerError(ArithmeticError):
     """
 
 
-def fit_trigger(fitter: Fitter, trigger: Trigger, live: LiveTime) -> list[Event]:
-    """Its events. The time that it held is released, and is dead if the fit fails."""
+@contextmanager
+def examining(trigger: Trigger, live: LiveTime) -> Iterator[list[Segment]]:
+    """Encloses the steps for one trigger, and then releases the live time that it holds.
+
+    Time that is added to the list is dead. If the arithmetic fails, all of the trigger's is.
+    """
+    dead: list[Segment] = []
     try:
-        event = fitter.fit(trigger)
+        yield dead
     except (ArithmeticError, ValueError) as error:
-        live.release(trigger.span, dead=[trigger.span])
+        dead.append(trigger.span)
         raise UnfitTriggerError(str(error)) from error
-    live.release(trigger.span, dead=[])
-    return [event] if event else []
+    finally:
+        live.release(trigger.span, dead)
 
 
 class Report(NamedTuple):

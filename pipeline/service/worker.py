@@ -24,7 +24,7 @@ from pipeline.search.localize.fitter import Fitter
 from pipeline.search.rank.ranker import Ranker
 from pipeline.search.setup import Setup
 from pipeline.search.stage import SavedNoise
-from pipeline.search.steps import Reporter, UnfitTriggerError, fit_trigger
+from pipeline.search.steps import Reporter, UnfitTriggerError, examining
 from pipeline.service.backlog import Backlog, Job
 from pipeline.service.metrics import Metrics
 from pipeline.service.stream import Condition
@@ -84,24 +84,26 @@ class Worker:
             )
 
     def _examine(self, job: Job) -> None:
-        metrics = self._metrics
-        began = time.monotonic()
         try:
-            events = fit_trigger(self._fitter, job.trigger, self._live)
+            with examining(job.trigger, self._live):
+                outcome = self._take_steps(job)
         except UnfitTriggerError as error:
-            metrics.triggers.labels("failed").inc()
+            outcome = "failed"
             details = {"detail": str(error), "gps_ns": job.trigger.gps_ns}
             self._log.warning("trigger could not be examined", "numerical", 30.0, **details)
-            return
-        metrics.stage["localize"].observe(time.monotonic() - began)
-        outcome = "examined"
-        for event in events:
-            report = self._reporter.report(event)
-            if report.candidate:
-                self._announce(report.candidate, job)
-            elif report.repeated:
-                outcome = "repeated"
-        metrics.triggers.labels(outcome).inc()
+        self._metrics.triggers.labels(outcome).inc()
+
+    def _take_steps(self, job: Job) -> str:
+        """Returns the trigger's outcome."""
+        began = time.monotonic()
+        event = self._fitter.fit(job.trigger)
+        self._metrics.stage["localize"].observe(time.monotonic() - began)
+        if event is None:
+            return "examined"
+        report = self._reporter.report(event)
+        if report.candidate:
+            self._announce(report.candidate, job)
+        return "repeated" if report.repeated else "examined"
 
     def _announce(self, candidate: Candidate, job: Job) -> None:
         """Stores it, and only then publishes it."""

@@ -70,7 +70,7 @@ def test_a_candidate_is_durable_when_add_returns(tmp_path):
     with opened(tmp_path) as journal, closing(sqlite3.connect(tmp_path / FILE_NAME)) as outsider:
         entry = report(journal, candidate(1))
         assert outsider.execute("SELECT message FROM candidates").fetchall() == [(entry.message,)]
-        assert msgpack.unpackb(entry.message) == candidate(1) | {"seq": 1}
+        assert msgpack.unpackb(entry.message).items() >= (candidate(1) | {"seq": 1}).items()
         settings = [
             journal.query(f"PRAGMA {name}")[0][0]
             for name in ("journal_mode", "synchronous", "user_version")

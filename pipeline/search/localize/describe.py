@@ -51,7 +51,7 @@ def describe(finding: Finding, calibration_stale: bool) -> Candidate:
         id=_identifier(setup.name, finding.gps_ns),
         gps_ns=finding.gps_ns,
         utc=utc_text(finding.gps_ns),
-        time_error_s=own.time_error_s,
+        time_error_s=math.hypot(own.time_error_s, trigger.clock_error_s),
         kind=finding.kind,
         cause=best.cause if finding.explained else "unmodelled",
         channel=own.channel,

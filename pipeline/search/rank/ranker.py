@@ -1,5 +1,7 @@
 """The ranking: gives a candidate its false-alarm rate, and counts its event in the background."""
 
+import math
+
 from msgspec.structs import replace
 
 from pipeline.events.candidate import Candidate
@@ -20,6 +22,8 @@ class Ranker:
         candidate = event.candidate
         if candidate is not None:
             rates = self.background.significance(event.ranking_snr, event.spread_hz)
+            if not math.isfinite(rates.far_hz + rates.gaussian_hz):
+                raise ArithmeticError("the false-alarm rate is not finite")
             candidate = replace(
                 candidate,
                 far_hz=rates.far_hz,

@@ -1,12 +1,14 @@
 """Completes each trigger: its times, its raw samples and what the auxiliary channels saw."""
 
 import math
+from collections import deque
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pipeline.events.segments import Segment, around
+from pipeline.events.segments import Segment, around, within
 from pipeline.physics.arrays import Array
+from pipeline.physics.gpstime import NS
 from pipeline.search.condition.front_end import FrontEnd
 from pipeline.search.condition.witness import BASELINE_S, disturbed
 from pipeline.search.setup import Setup
@@ -18,6 +20,7 @@ _RAW_STEPS = 16
 _RAW_SAMPLES = 1 << 14
 _HELD_STEPS = 20  # the longest that clustering holds a short event
 _RESTORING_STEPS = 48  # a saved model, once accepted, goes back over the steps that tried it
+_REMEMBERED_MARKS = 1024
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,10 @@ class Trigger:
     raw_start_ns: int
     flags: tuple[str, ...]
     simulated: bool
+    clock_error_s: float = 0.0
+    """One standard deviation of the time stamps about it."""
+    injections: tuple[Segment, ...] = ()
+    """The times near it at which frames were marked as holding a test signal."""
 
 
 class Dispatch:
@@ -51,9 +58,12 @@ class Dispatch:
         self._baseband = setup.baseband
         self._witnesses = setup.config.auxiliary
         rate_hz = setup.baseband.sample_rate_hz
+        scatter_s = 1 / rate_hz + 6 * (setup.config.input.stamp_error_s or 0)
+        self._stamp_scatter_ns = round(scatter_s * NS)
         self._window = math.ceil(max((w.window_s for w in self._witnesses), default=0) * rate_hz)
         self._baseline = round(BASELINE_S * rate_hz) if self._witnesses else 0
         self._held: list[Trigger] = []
+        self._marked: deque[Segment] = deque(maxlen=_REMEMBERED_MARKS)
 
     @property
     def waiting(self) -> bool:
@@ -67,6 +77,14 @@ class Dispatch:
         if restoring:
             steps += _RESTORING_STEPS
         return steps * self._baseband.raw_step + 2 * self._window + self._baseline
+
+    def mark_injection(self, start_ns: int, end_ns: int) -> None:
+        """A frame with these time stamps says that a test signal was being applied."""
+        if self._marked:
+            last_start_ns, last_end_ns = self._marked[-1]
+            if last_start_ns <= start_ns <= last_end_ns + self._stamp_scatter_ns:
+                start_ns = self._marked.pop()[0]
+        self._marked.append((start_ns, end_ns))
 
     def add(
         self,
@@ -126,4 +144,5 @@ class Dispatch:
             raw=samples(start, stop).copy(order="F"),
             raw_start_ns=front_end.raw_gps_ns(start),
             flags=tuple(flags),
+            injections=tuple(within(self._marked, (trigger.start_ns, trigger.gps_ns + NS))),
         )

@@ -18,6 +18,8 @@ from pipeline.formats.recording import read_messages
 from pipeline.formats.sources import file_format, index_traces
 from pipeline.formats.traces import Trace, read_traces
 from pipeline.physics.gpstime import NS
+from pipeline.search.condition.clock import MAX_DRIFT
+from pipeline.search.condition.stamp_fit import MOST_SCATTER
 
 SEAM_HALF_NS = 6 * NS
 """Longer than the search holds data before it reports on them."""
@@ -83,7 +85,9 @@ class Recordings:
         two meanings.
         """
         sample_ns = NS / self.config.input.sample_rate_hz
+        allowed_ns = sample_ns + MOST_SCATTER * (self.config.input.stamp_error_s or 0) * NS
         since_ns = 0
+        duration_ns = 0
         end_ns = None
         seam = None
         for at, _, frame in self.placed(
@@ -91,10 +95,11 @@ class Recordings:
         ):
             if isinstance(frame, FrameError):
                 continue
-            if end_ns is None or abs(frame.gps_ns - end_ns) > sample_ns:
+            if end_ns is None or abs(frame.gps_ns - end_ns) > allowed_ns + MAX_DRIFT * duration_ns:
                 since_ns = frame.gps_ns
                 seam = None
-            end_ns = frame.gps_ns + round(frame.samples.shape[1] * sample_ns)
+            duration_ns = round(frame.samples.shape[1] * sample_ns)
+            end_ns = frame.gps_ns + duration_ns
             if seam and frame.gps_ns >= seam.gps_ns + SEAM_HALF_NS:
                 return seam._replace(stop=at)
             if seam is None and frame.gps_ns >= since_ns + SEAM_HALF_NS:

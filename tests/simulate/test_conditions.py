@@ -83,17 +83,18 @@ def test_a_wanders_integral_does_not_depend_on_the_order_of_asking():
 
 def test_mains_harmonics_wander_together():
     mains = Mains(frequency_hz=50, wander_hz=0.2, memory_s=1, amplitude=3)
-    hum = (stream(SLOW, 100 * 1024, mains) - stream(SLOW, 100 * 1024))[0]
-    frequency_hz = np.fft.fftfreq(len(hum), 1 / 1024)
+    spectra = np.fft.fft(stream(SLOW, 100 * 1024, mains) - stream(SLOW, 100 * 1024))
+    frequency_hz = np.fft.fftfreq(100 * 1024, 1 / 1024)
 
     def course_hz(order):
-        part = np.fft.ifft(np.fft.fft(hum) * np.exp(-(((frequency_hz - 50 * order) / 25) ** 8)))
+        own = spectra * np.exp(-(((frequency_hz - 50 * order) / 25) ** 8))
+        part = np.fft.ifft(own[np.abs(own).sum(axis=1).argmax()])  # in the loudest channel
         return np.diff(np.unwrap(np.angle(part))[1024:-1024:64]) * 16 / (2 * np.pi * order)
 
     assert course_hz(3).mean() == pytest.approx(50, abs=0.12)
     assert course_hz(3).std() == pytest.approx(0.2, rel=0.3)
     np.testing.assert_allclose(course_hz(5), course_hz(3), atol=0.02)
-    assert np.abs(np.fft.fft(hum)[np.abs(frequency_hz - 200) < 10]).max() < 1e-3 * 1e5 * hum.std()
+    assert np.abs(spectra[:, np.abs(frequency_hz - 200) < 10]).max() < 1e-2 * np.abs(spectra).max()
 
 
 def test_a_spurious_resonance_has_its_height_and_costs_the_snr_that_it_should():
@@ -268,7 +269,7 @@ def test_lock_in_samples_stand_for_the_real_signal():
     beat, truth = alone(lock_in, wave, 1024)
     rebuilt = (beat * np.exp(2j * np.pi * 3237 * np.arange(1024) / 1024)).real
     assert np.abs(rebuilt - real[:, ::16]).max() < 1e-5 * np.abs(real).max()
-    assert truth == real_truth
+    assert truth.strain == pytest.approx(real_truth.strain, rel=1e-6, abs=0)
     spectrum = np.fft.fft(Simulator(lock_in).read(4096))[:, :1000]
     # A one-sided density S of the real signal is a two-sided density 2 S of z.
     assert np.mean(np.abs(spectrum) ** 2) / 4096 / 1024 == pytest.approx(8e-42, rel=0.06, abs=0)

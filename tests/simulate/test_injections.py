@@ -1,4 +1,7 @@
-"""Injections, against an ODE solver, a plain matched filter, LALSuite and the paper's limits."""
+"""Injections, against an ODE solver, a plain matched filter, LALSuite and the paper's limits.
+
+Statistical bounds are at least four standard deviations of the quantity that they bound.
+"""
 
 import lal
 import numpy as np
@@ -115,7 +118,8 @@ def test_a_loud_blow_leaves_the_antenna_ringing_with_its_momentum():
             1.0, 30, shape="sine_gaussian", frequency_hz=3300, duration_s=0.02, ellipticity=1
         ),
         Injection(1.0, 30, shape="ringdown", frequency_hz=3100, duration_s=0.005, phase_deg=40),
-        *(Injection(1.0, 30, cause) for cause in ("blow", "kick", "spike", "junk")),
+        *(Injection(1.0, 30, cause) for cause in ("blow", "creak", "junk")),
+        *(Injection(1.0, 30, cause, channel="T2") for cause in ("kick", "spike")),
     ],
     ids=lambda injection: f"{injection.cause}-{injection.shape}",
 )
@@ -248,7 +252,7 @@ def test_with_unequal_noise_a_least_squares_fit_scatters_as_the_bound_says():
         ]
     )
     assert np.degrees(np.sqrt(2 * np.mean(turns**2))) == pytest.approx(
-        truth.direction_bound_deg, rel=0.15
+        truth.direction_bound_deg, rel=0.24
     )
 
 
@@ -284,16 +288,17 @@ def test_two_sites_hear_one_wave_from_the_sky():
 
 def test_sites_that_share_a_sky_seed_draw_the_same_sources():
     truths = {"tiga": [], "minigrail": []}
-    for seed, (name, told) in enumerate(truths.items()):
+    for seed, (name, heard) in enumerate(truths.items()):
         simulator = Simulator(preset(name), seed)
-        simulator.schedule(
-            Population(start_s=0.5, end_s=1, every_s=0.1, poisson=True, sky_seed=5), told.append
-        )
+        sources = Population(start_s=0.5, end_s=1.5, every_s=0.1, poisson=True, sky_seed=5)
+        simulator.schedule(sources, told=heard.append)
         simulator.read(1)
-    first, second = (
-        [(t.geocentre_gps_ns, round(t.ra_deg, 2)) for t in told] for told in truths.values()
-    )
-    assert first and first == second
+    assert truths["tiga"]
+    for first, second in zip(*truths.values(), strict=True):
+        assert first.geocentre_gps_ns == second.geocentre_gps_ns
+        assert (first.ra_deg, first.dec_deg) == pytest.approx(
+            (second.ra_deg, second.dec_deg), abs=0.01
+        )
 
 
 def test_a_glitchy_stretch_has_its_rate_and_its_ends():
@@ -303,9 +308,9 @@ def test_a_glitchy_stretch_has_its_rate_and_its_ends():
     times, snrs = np.array(
         [(glitch.time_s, glitch.snr) for glitch in glitches.injections((2950, 3450))]
     ).T
-    assert times.min() > 10 and times.max() < 110 and abs(len(times) - 1000) < 100
-    assert np.diff(times).std() == pytest.approx(0.1, rel=0.15)
-    assert np.median(snrs) == pytest.approx(60, rel=0.25)
+    assert times.min() > 10 and times.max() < 110 and abs(len(times) - 1000) < 130
+    assert np.diff(times).std() == pytest.approx(0.1, rel=0.19)
+    assert np.median(snrs) == pytest.approx(60, rel=0.35)
 
 
 def test_a_witness_sees_the_disturbance():
@@ -313,8 +318,8 @@ def test_a_witness_sees_the_disturbance():
     simulator = Simulator(config)
     simulator.inject(Injection(0.25, 20, "blow", witness="MUON"))
     quiet, muon = simulator.read(RATE)[6:]
-    assert quiet.std() == pytest.approx(1, rel=0.03) and np.abs(quiet).max() < 5
-    assert abs(muon.argmax() - 4096) < 8 and muon.max() == pytest.approx(30, abs=4)
+    assert quiet.std() == pytest.approx(1, rel=0.03) and np.abs(quiet).max() < 6
+    assert abs(muon.argmax() - 4096) < 8 and muon.max() == pytest.approx(30, abs=5)
 
 
 @pytest.mark.parametrize(

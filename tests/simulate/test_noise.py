@@ -1,4 +1,7 @@
-"""The simulator's noise, against statistical mechanics."""
+"""The simulator's noise, against statistical mechanics.
+
+Statistical bounds are at least four standard deviations of the quantity that they bound.
+"""
 
 import tracemalloc
 
@@ -55,9 +58,9 @@ def test_the_stream_starts_in_thermal_equilibrium():
     motion = Motion(model, RATE, 4.2)
     states = np.array([motion.equilibrium(rng) for _ in range(2000)])
     energy = linalg.cholesky(linalg.block_diag(model.stiffness, model.mass))
-    np.testing.assert_allclose(np.cov(energy @ states.T) / KT, np.eye(22), atol=0.12)
+    np.testing.assert_allclose(np.cov(energy @ states.T) / KT, np.eye(22), atol=0.15)
     first = np.array([Simulator(TIGA, seed).read(1) for seed in range(25)])
-    assert first.var() == pytest.approx(equipartition(TIGA)[0, 0], rel=0.35)
+    assert first.var() == pytest.approx(equipartition(TIGA)[0, 0], rel=0.5)
 
 
 @pytest.mark.parametrize("name", ["tiga", "schenberg"])

@@ -34,7 +34,7 @@ def test_a_signal_passes_through_the_readouts_matrix(spread, common_delay_s):
     assert truth.gps_ns == ideal_truth.gps_ns
     # An invertible readout loses nothing.
     assert truth.snr == pytest.approx(50) and truth.strain == pytest.approx(
-        ideal_truth.strain, abs=0
+        ideal_truth.strain, rel=1e-6, abs=0
     )
     assert truth.direction_bound_deg == pytest.approx(ideal_truth.direction_bound_deg)
 

@@ -91,7 +91,8 @@ class Replay:
             "start_gps_ns": self._start_ns,
             "end_gps_ns": stage.timeline.end_ns,
             "troubles": dict(self.troubles),
-            "calibration_stale": self.fitter.calibration_stale(model),
+            "calibration_stale": bool(stage.calibration.stale_reason)
+            or self.fitter.misfits.too_high,
             "missing_channels": stage.missing,
         }
         if model is None:

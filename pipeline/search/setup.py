@@ -12,6 +12,7 @@ from pipeline.search.condition.baseband import Baseband
 from pipeline.search.condition.front_end import baseband_of
 from pipeline.search.filters.bank import Bank
 from pipeline.search.filters.response import Response
+from pipeline.search.provenance import Calibration
 
 # The bank's coarse templates keep about this share of a signal's squared SNR: 90% for the spacing
 # of their durations, 93% for that of their frequencies, and 97% for the shortened filter.
@@ -33,6 +34,7 @@ class Setup:
     bank: Bank
     response: Response
     """Of the first `searched` channels."""
+    calibration: Calibration
 
     @property
     def name(self) -> str:
@@ -71,7 +73,8 @@ class Setup:
 def search_setup(config: Config) -> Setup:
     """Raises InputError if a response table cannot be used."""
     baseband = baseband_of(config, config.search.band_hz)
-    return Setup(config, baseband, Bank(baseband, config.search), response_of(config, baseband))
+    bank = Bank(baseband, config.search)
+    return Setup(config, baseband, bank, response_of(config, baseband), Calibration.of(config))
 
 
 def response_of(config: Config, baseband: Baseband) -> Response:

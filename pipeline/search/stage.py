@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from pipeline.search.filters.model import Model
 from pipeline.search.filters.response import WhitenedResponse
 from pipeline.search.filters.whitening import Chunk, Whitening
 from pipeline.search.noise.learning import NO_MODEL, NoiseHistory
+from pipeline.search.provenance import Calibration
 from pipeline.search.setup import Setup
 from pipeline.search.trigger.dispatch import Dispatch, Trigger
 from pipeline.search.trigger.generator import TriggerGenerator
@@ -136,6 +138,15 @@ class TriggerStage:
     def missing(self) -> list[str]:
         """The channels that are not being listened to."""
         return self._missing(self.generator.model)
+
+    @property
+    def calibration(self) -> Calibration:
+        return self._calibration_under(self.generator.model)
+
+    def _calibration_under(self, model: Model | None) -> Calibration:
+        if model and model.shift_hz > self.setup.settings.stale_shift_hz:
+            return replace(self.setup.calibration, stale_reason="the resonances have moved")
+        return self.setup.calibration
 
     def _missing(self, model: Model | None) -> list[str]:
         uncoupled = [self.active[column] for column in model.uncoupled] if model else []
@@ -266,7 +277,14 @@ class TriggerStage:
             return
         for whitened in self.generator.found:
             flags = [f"missing:{name}" for name in self._missing(whitened.model)]
-            self._dispatch.add(whitened, front_end, self.active, flags, self.simulated)
+            self._dispatch.add(
+                whitened,
+                front_end,
+                self.active,
+                flags,
+                self.simulated,
+                self._calibration_under(whitened.model),
+            )
         self.generator.found.clear()
         end = self._step * self._baseband.raw_step
         self._triggers += self._dispatch.ready(front_end, end, everything)

@@ -12,6 +12,7 @@ from pipeline.logs import Throttled
 from pipeline.physics.gpstime import NS
 from pipeline.search.condition.timeline import BREAKS, OUTCOMES
 from pipeline.search.filters.model import Model
+from pipeline.search.provenance import Calibration
 from pipeline.search.setup import Setup
 from pipeline.search.stage import SavedNoise, TriggerStage
 from pipeline.search.trigger.dispatch import Trigger
@@ -43,6 +44,7 @@ class Condition(NamedTuple):
     end_ns: int | None
     live_s: float
     simulated: bool
+    calibration: Calibration
     reported_at: float
     """On the monotonic clock."""
 
@@ -183,6 +185,7 @@ class Stream:
             end_ns,
             stage.live.searched_ns / NS,
             stage.simulated,
+            stage.calibration,
             now,
         )
 

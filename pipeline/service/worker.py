@@ -192,7 +192,7 @@ class Worker:
         elif not self.status.storage_ok:
             self._log.info("writing again", "journal", what="journal", last_seq=journal.last_seq)
         if condition.model:
-            self._stale = self._fitter.calibration_stale(condition.model)
+            self._stale = bool(condition.calibration.stale_reason) or self._fitter.misfits.too_high
             if self._stale:
                 details = {
                     "shift_hz": round(condition.model.shift_hz, 2),

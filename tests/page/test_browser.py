@@ -93,7 +93,7 @@ def test_troubles_are_plain_and_their_names_stay_text(browser, tmp_path):
     code = """
 import pipeline.search.localize.fitter as fitter, pipeline.journal.journal as journal
 def fail(*_): raise OSError("no space <b>left</b>")
-journal.Journal._write, fitter.Fitter.calibration_stale = fail, lambda *_: True"""
+journal.Journal._write, fitter.MisfitMonitor.too_high = fail, True"""
     with AntennaService(
         tmp_path,
         command=patched(code),

@@ -25,6 +25,7 @@ from pipeline.physics.quadrupole import angles_of
 from pipeline.physics.sky import lab_to_icrs, ra_dec_deg
 from pipeline.search.localize.finding import Finding
 from pipeline.search.localize.hypotheses.base import Description
+from pipeline.search.provenance import software
 
 _SERIES_HALF = 32
 # The radius that holds 90% of a circular normal distribution, in its standard deviations.
@@ -43,7 +44,7 @@ def describe(finding: Finding, calibration_stale: bool) -> Candidate:
     own = best.describe(finding.error_scale)
     if not finding.explained:
         own = Description(own.time_error_s)
-    calibration_error_deg = setup.config.calibration.direction_error_deg
+    calibration_error_deg = trigger.calibration.direction_error_deg
     error90_deg = math.hypot(own.error90_deg, _RADIUS90_SIGMAS * calibration_error_deg)
     flags = ["calibration_stale"] if calibration_stale else []
     candidate = Candidate(
@@ -71,6 +72,8 @@ def describe(finding: Finding, calibration_stale: bool) -> Candidate:
         evidence=_evidence(finding),
         fit=_goodness_of_fit(finding),
         snr_series=_snr_series(finding),
+        calibration=trigger.calibration.name,
+        software=software(),
         flags=[*flags, *trigger.flags],
         simulated=trigger.simulated,
         replayed=False,

@@ -6,7 +6,6 @@ from collections.abc import Iterable
 from pipeline.events.candidate import Candidate
 from pipeline.physics.gpstime import NS
 from pipeline.physics.likelihood import prepare
-from pipeline.search.filters.model import Model
 from pipeline.search.localize.describe import describe
 from pipeline.search.localize.event import Event
 from pipeline.search.localize.finding import Finding
@@ -21,6 +20,7 @@ from pipeline.search.localize.hypotheses.sky import wave_source
 from pipeline.search.localize.misfit import MisfitMonitor
 from pipeline.search.localize.snippet import Snippet
 from pipeline.search.localize.waveform import Template
+from pipeline.search.provenance import software
 from pipeline.search.setup import Setup
 from pipeline.search.trigger.dispatch import Trigger
 
@@ -36,25 +36,24 @@ class Fitter:
     def __init__(self, setup: Setup, saved_misfits: Iterable[float] = ()) -> None:
         self._setup = setup
         self.misfits = MisfitMonitor(saved_misfits)
+        self.latest: Finding | None = None
+        """Of the last trigger, if it had an event."""
         self._last_ns = 0
         self._last_template: Template | None = None
+        software()  # so that the first candidate is as quick as the rest
         prepare(wave_source(setup), setup.response.modes)
         prepare("impulse", setup.response.modes)
-
-    def calibration_stale(self, model: Model | None) -> bool:
-        """Whether the configuration no longer describes the antenna."""
-        moved = model is not None and model.shift_hz > self._setup.settings.stale_shift_hz
-        return moved or self.misfits.too_high
 
     def fit(self, trigger: Trigger) -> Event | None:
         """None if it is too faint to count, or is the event that was fitted last."""
         inquiry = Inquiry(self._setup, trigger, Snippet(trigger.whitened), self._setup.least_snr**2)
-        finding = self._find(inquiry)
+        self.latest = finding = self._find(inquiry)
         if finding is None:
             return None
         candidate: Candidate | None = None
         if finding.ranking_snr >= self._setup.settings.snr_threshold:
-            candidate = describe(finding, self.calibration_stale(trigger.whitened.model))
+            stale = self.misfits.too_high or bool(trigger.calibration.stale_reason)
+            candidate = describe(finding, stale)
         return Event(
             gps_ns=finding.gps_ns,
             live_s=trigger.live_s,

@@ -11,6 +11,7 @@ from pipeline.physics.arrays import Array
 from pipeline.physics.gpstime import NS
 from pipeline.search.condition.front_end import FrontEnd
 from pipeline.search.condition.witness import BASELINE_S, disturbed
+from pipeline.search.provenance import Calibration
 from pipeline.search.setup import Setup
 from pipeline.search.trigger.livetime import LiveTime
 from pipeline.search.trigger.segment import WhitenedData
@@ -43,6 +44,7 @@ class Trigger:
     raw_start_ns: int
     flags: tuple[str, ...]
     simulated: bool
+    calibration: Calibration
     clock_error_s: float = 0.0
     """One standard deviation of the time stamps about it."""
     injections: tuple[Segment, ...] = ()
@@ -93,6 +95,7 @@ class Dispatch:
         rows: list[int],
         flags: list[str],
         simulated: bool,
+        calibration: Calibration,
     ) -> None:
         gps_ns = front_end.gps_ns(whitened.crossing.position)
         trigger = Trigger(
@@ -106,6 +109,7 @@ class Dispatch:
             raw_start_ns=gps_ns,
             flags=tuple(flags),
             simulated=simulated,
+            calibration=calibration,
         )
         self._live.hold(trigger.span)
         self._held.append(trigger)

@@ -11,11 +11,13 @@ from typing import Annotated
 
 import msgspec
 import numpy as np
+from msgspec.structs import replace
 from numpy.typing import ArrayLike
 
 from pipeline.errors import InputError
-from pipeline.physics.arrays import Array
+from pipeline.physics.arrays import Array, Complexes, Reals
 from pipeline.physics.quadrupole import harmonics, unit_vector
+from pipeline.physics.readout import Readout
 
 Positive = Annotated[float, msgspec.Meta(gt=0)]
 
@@ -59,14 +61,13 @@ class Transducer(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_d
     tip_q: Positive | None = None
 
 
-def pattern_matrix(positions_deg: ArrayLike) -> Array:
+def pattern_matrix(positions_deg: ArrayLike) -> Reals:
     """B, shape (5, transducers), from (theta, phi) pairs in degrees."""
     return harmonics(unit_vector(*np.radians(np.asarray(positions_deg, dtype=float)).T)).T
 
 
 def mode_channels(displacements: ArrayLike, positions_deg: ArrayLike = TIGA_POSITIONS_DEG) -> Array:
-    """The plain mode channels B q, shape (..., 5), from transducer outputs of shape (...,
-    transducers).
+    """The plain mode channels B q, shape (..., 5), from outputs of shape (..., transducers).
 
     They follow the five modes one to one only on an ideal sphere with the truncated-icosahedron
     layout, which is the default. The search uses the full response instead.
@@ -122,9 +123,8 @@ class Mechanics:
         """Times the second derivative of h_m, the force on mode m."""
 
     @cached_property
-    def modal(self) -> tuple[Array, Array, Array]:
-        """(poles, shapes, drives), such that outputs(t) = shapes @ diag(exp(poles t)) @ drives @
-        impulse.
+    def modal(self) -> tuple[Complexes, Complexes, Complexes]:
+        """(poles, shapes, drives): outputs(t) = shapes @ diag(exp(poles t)) @ drives @ impulse.
 
         The 2 x size poles come in conjugate pairs. Shapes are (outputs, poles) and drives (poles,
         coordinates).
@@ -142,12 +142,12 @@ class Mechanics:
         return poles * omega, shapes, np.linalg.inv(vectors)[:, self.size :] @ weight / omega
 
     @property
-    def resonances_hz(self) -> Array:
+    def resonances_hz(self) -> Reals:
         """The coupled frequencies, ascending."""
         poles = self.modal[0]
         return np.sort(poles.imag[poles.imag > 0] / (2 * np.pi))
 
-    def compliance(self, frequency_hz: Array) -> Array:
+    def compliance(self, frequency_hz: Reals | Complexes) -> Complexes:
         """Counts per newton, shape (frequencies, outputs, coordinates).
 
         Frequencies may be complex.
@@ -157,9 +157,40 @@ class Mechanics:
         flat = (1 / (2j * np.pi * frequency_hz[:, None] - poles)) @ residues
         return np.reshape(flat, (len(frequency_hz), len(shapes), self.size))
 
-    def wave_response(self, frequency_hz: Array) -> Array:
+    def wave_response(self, frequency_hz: Reals | Complexes) -> Complexes:
         """T(f) in counts per unit strain, shape (frequencies, outputs, 5)."""
         acceleration = -((2 * np.pi * frequency_hz[:, None, None]) ** 2)
         return np.asarray(
             self.compliance(frequency_hz)[:, :, :5] * acceleration * self.force_per_strain
         )
+
+
+class Instrument(msgspec.Struct, frozen=True):
+    """All that stands between a wave and the samples: what a calibration determines."""
+
+    sphere: Sphere
+    transducers: tuple[Transducer, ...]
+    readout: Readout = Readout()
+
+    @property
+    def mechanics(self) -> Mechanics:
+        return Mechanics(self.sphere, self.transducers)
+
+    @property
+    def places(self) -> Reals:
+        """The transducers' unit vectors in the lab frame, shape (transducers, 3)."""
+        angles = np.radians([(t.theta_deg, t.phi_deg) for t in self.transducers])
+        return unit_vector(*angles.T)
+
+    def wave_response(self, frequency_hz: Reals | Complexes) -> Complexes:
+        """T(f) through the readout, in counts per unit strain: (frequencies, channels, 5)."""
+        electronics = self.readout.matrix(frequency_hz, len(self.transducers))
+        return electronics @ self.mechanics.wave_response(frequency_hz)
+
+    def amplified(self, gains: Sequence[float] | Reals) -> "Instrument":
+        """With each transducer's counts multiplied, ahead of the cross-talk."""
+        transducers = tuple(
+            replace(t, metres_per_count=float(t.metres_per_count / gain))
+            for t, gain in zip(self.transducers, gains, strict=True)
+        )
+        return replace(self, transducers=transducers)

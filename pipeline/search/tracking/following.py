@@ -1,0 +1,318 @@
+"""One step of tracking: from the antenna in use and the latest noise to the antenna now.
+
+Only what drifts is fitted: the uncoupled frequencies, and each channel's gain and phase. Places,
+masses and the shapes of the sphere's modes stay as configured. That keeps the lab frame fixed, and
+it is why exchanged cables, which a free fit would absorb in the mode shapes, cannot be fitted.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pipeline.config.schema import Config
+from pipeline.physics.antenna import Instrument
+from pipeline.physics.arrays import Complexes, Mask, Reals
+from pipeline.search.condition.baseband import Baseband
+from pipeline.search.filters.whitening import SingularNoiseError
+from pipeline.search.tracking.accuracy import Accuracy, accuracy_in_noise, independent_errors
+from pipeline.search.tracking.fit import ModeFit, ModeProblem
+from pipeline.search.tracking.parameters import Parameters
+from pipeline.search.tracking.ringing import (
+    FAINT,
+    Segments,
+    TooLittleDataError,
+    fit_ringing,
+    without_transients,
+)
+from pipeline.search.tracking.tracked import Tracked, Tracking, Verdict
+
+MAX_MODEL_ERROR = 0.03
+"""Past this the antenna is another one. Exchanged or reversed cables leave over 0.1."""
+
+UNEXPLAINED_ERROR_DEG = 40.0
+"""The direction error of such an antenna: its 90% radius, 86 degrees, is that of a random axis."""
+
+_LEAST_STALE_ERROR_DEG = 2.0  # whatever changed suddenly may have changed more than was fitted
+# With a good readout these seconds fix shapes to a part in a thousand. More would only hide a
+# sudden change behind the data from before it.
+_RECENT_S = 6.0
+_LEAST_S = 2.0
+_SHORT_ORDER = 20
+_LONG_UNKNOWNS = 540  # in each channel's predictor, for faint resonances; the cost is cubic
+_CLEAR = 0.003  # the median faintness below which the short filter loses nothing
+_RATE_OVER_SPAN = 1.5  # leaves room to move, and costs the outermost resonances a third in power
+_REWIRED = 0.2  # of a wrong guess's faintness, which is near 1; the right one's is far below
+_MOST = 2 / 3  # of the modes
+_MISSING_CHANCE = 1e-2
+_SIGNIFICANT = 20.0  # in chi-square: chance passes it in one of 30 parameters once in 4000 steps
+_WORTHWHILE = 2e-3  # of the response; an event of SNR 1000 then leaves a chi-square of 4
+_DIRECTION_PER_MODEL_ERROR = 0.5  # in radians; unmodelled cross-talk gives 0.2 to 0.5
+
+
+@dataclass(frozen=True)
+class _Limit:
+    """How far one kind of quantity may move and still count as drift."""
+
+    at_once: float
+    per_minute: float
+    reach: float
+    """From the antenna in use, however long ago that was confirmed."""
+    in_all: float
+    """From the configured antenna."""
+
+    def allowed(self, since_s: float | None) -> float:
+        if since_s is None:
+            return self.reach
+        return min(self.reach, self.at_once + self.per_minute * since_s / 60)
+
+
+# These are policy. They pass warming and ageing electronics, and stop well short of a reversed
+# cable (180 degrees) and of the spacing of groups of modes (tens of hertz).
+_FREQUENCY_LIMIT = _Limit(1.0, 1.0, 10.0, 50.0)
+_GAIN_LIMIT = _Limit(math.log(1.1), math.log(1.05), math.log(1.6), math.log(3))
+_PHASE_LIMIT = _Limit(*np.radians([10, 5, 50, 80]).tolist())
+
+
+def follow(
+    configured: Config,
+    current: Tracked | None,
+    baseband: Baseband,
+    active: Sequence[int],
+    chunks: Sequence[Complexes],
+    since_s: float | None = None,
+) -> Tracking:
+    """Compare the latest noise with the antenna in use, `current` or else the configured one.
+
+    `chunks` are unbroken baseband samples of shape (samples, channels in `active`), oldest first.
+    `since_s` is the time since the verdict was last "followed", which sets how large a change
+    counts as slow. None allows the full reach, as at a start.
+    """
+    step = _Step(configured, current, active, since_s)
+    segments = Segments(chunks, baseband.rate_hz)
+    if segments.seconds < _LEAST_S:
+        return step.unchanged("not_enough_evidence", "too little clean data")
+    try:
+        return step.take(segments)
+    except TooLittleDataError:
+        return step.unchanged("not_enough_evidence", "the clean stretches of data are too short")
+    except (SingularNoiseError, np.linalg.LinAlgError):
+        return step.unchanged("not_enough_evidence", "the channels' noise is not independent")
+
+
+class _Step:
+    def __init__(
+        self,
+        configured: Config,
+        current: Tracked | None,
+        active: Sequence[int],
+        since_s: float | None,
+    ) -> None:
+        if configured.sphere is None:
+            raise ValueError("tracking needs a configuration with [sphere] and [[transducers]]")
+        parts = (configured.sphere, configured.transducers, configured.readout)
+        self._parameters = Parameters(Instrument(*parts))
+        self._names = configured.input.channels
+        self._current = current or Tracked(*parts)
+        self._vector = self._parameters.vector(self._current)
+        self._active = np.array(active)
+        self._since_s = since_s
+        self._resonances_hz = self._resonances(self._vector)
+        self._heard = np.isin(self._parameters.owners, active)
+        self._free = self._parameters.of("shift", "mode", "frequency", "tip_frequency")
+        self._free |= self._parameters.of("gain", "phase") & self._heard
+
+    def take(self, segments: Segments) -> Tracking:
+        span_hz = np.ptp(self._resonances_hz) + 2 * _FREQUENCY_LIMIT.reach
+        rate_hz = _RATE_OVER_SPAN * float(span_hz)
+        recent = segments.newest(_RECENT_S)
+        problem, fit = self._fit(recent.slowed(rate_hz), _SHORT_ORDER)
+        if not _explains(fit):
+            recent = without_transients(recent, _SHORT_ORDER)
+            problem, fit = self._fit(recent.slowed(rate_hz), _SHORT_ORDER)
+        if not _explains(fit) and self._rings(recent):
+            return self._unexplained(problem)
+        if not _explains(fit) or np.median(fit.faintness) > _CLEAR:
+            longer = self._fit(segments.slowed(rate_hz), _LONG_UNKNOWNS // len(self._active))
+            if _explains(longer[1]):
+                problem, fit = longer
+            elif not _explains(fit) and self._rings_otherwise(longer[0]):
+                return self._unexplained(longer[0])
+        if not _explains(fit):
+            return self.unchanged(
+                "not_enough_evidence", "too few resonances stand out of the readout's noise"
+            )
+        return self._conclude(problem, fit)
+
+    def unchanged(
+        self, verdict: Verdict, reason: str, error_deg: float = 0.0, seen: Reals | None = None
+    ) -> Tracking:
+        """With the antenna in use kept. `seen` is the vector that was fitted, if one was."""
+        error_deg = max(error_deg, self._current.direction_error_deg)
+        shift_hz = self._shift_hz(self._vector if seen is None else seen)
+        return Tracking(verdict, reason, self._current, False, error_deg, shift_hz)
+
+    def _fit(self, segments: Segments, order: int) -> tuple[ModeProblem, ModeFit]:
+        """From the common shift that best puts the modes on resonances."""
+        ringing = fit_ringing(segments, order)
+        modes = self._parameters.modes(self._vector[None])
+        steps = math.ceil(2 * _FREQUENCY_LIMIT.reach / ringing.resolution_hz)
+        shifts_hz = np.arange(-steps, steps + 1) * ringing.resolution_hz
+        frequency_hz = (modes.frequency_hz[0] + shifts_hz[:, None]).ravel()
+        shapes = np.tile(modes.shapes[0, self._active], len(shifts_hz))
+        faintness = ringing.faintness(frequency_hz, shapes).reshape(len(shifts_hz), -1)
+        best_hz = shifts_hz[np.log(faintness).sum(axis=1).argmin()]
+        start = self._vector + self._parameters.of("shift") * best_hz / self._parameters.spreads
+        problem = ModeProblem(self._parameters, ringing, self._active)
+        return problem, problem.minimize(start, self._free, iterations=10)
+
+    def _rings(self, segments: Segments) -> bool:
+        """Whether most of an antenna's resonances stand out plainly, near where they belong.
+
+        This looks at the full rate, so that lines from elsewhere in the band are not counted. The
+        harmonics of the mains are too few to pass for an antenna.
+        """
+        low, *_, high = self._resonances_hz
+        centre_hz = (low + high) / 2
+        ringing = fit_ringing(segments, _SHORT_ORDER * 3 // 2)
+        frequency_hz, _ = ringing.poles(centre_hz, FAINT / 10)
+        near = np.abs(frequency_hz.real - centre_hz) < 0.75 * (high - low)
+        return bool(near.sum() > _MOST * len(self._resonances_hz))
+
+    def _rings_otherwise(self, problem: ModeProblem) -> bool:
+        """Whether a third of the modes ring clearly at their frequencies, but with other shapes."""
+        modes = self._parameters.modes(self._vector[None])
+        frequency_hz = modes.frequency_hz[0]
+        as_expected = problem.ringing.faintness(frequency_hz, modes.shapes[0, self._active])
+        anyhow = problem.ringing.least_faintness(frequency_hz)
+        return bool(np.mean((anyhow < FAINT) & (as_expected > 3 * anyhow)) > 1 / 3)
+
+    def _unexplained(self, problem: ModeProblem) -> Tracking:
+        """Names the fault if one reversed or two exchanged cables would account for the noise."""
+        modes = self._parameters.modes(self._vector[None])
+        shapes = modes.shapes[0, self._active]
+        names = [self._names[channel] for channel in self._active]
+        rewired = {}
+        for first, name in enumerate(names):
+            signs = np.where(np.arange(len(names)) == first, -1, 1)
+            rewired[f"the cable of {name} seems reversed"] = shapes * signs[:, None]
+            for second in range(first):
+                exchanged = shapes.copy()
+                exchanged[[first, second]] = shapes[[second, first]]
+                rewired[f"the cables of {names[second]} and {name} seem exchanged"] = exchanged
+        faintness = {
+            fault: np.median(problem.ringing.faintness(modes.frequency_hz[0], trial))
+            for fault, trial in rewired.items()
+        }
+        reason = min(faintness, key=faintness.__getitem__)
+        if faintness[reason] > _REWIRED * np.median(list(faintness.values())):
+            reason = "the resonances in the noise are not this antenna's"
+        return self.unchanged("cannot_follow", reason, UNEXPLAINED_ERROR_DEG)
+
+    def _conclude(self, problem: ModeProblem, fit: ModeFit) -> Tracking:
+        vector, moved, covariance = _fewest_changes(fit, self._vector)
+        vector = self._anchored(vector)
+
+        def effect(errors: Reals) -> Accuracy:
+            return accuracy_in_noise(
+                self._parameters, problem.ringing, self._active, vector, errors
+            )
+
+        misfit_deg = math.degrees(_DIRECTION_PER_MODEL_ERROR * fit.model_error)
+        if not moved.any():
+            return self.unchanged("followed", "", misfit_deg)
+        change = effect((self._vector - vector)[None])
+        if reason := self._excess(vector):
+            # The change is judged to first order, which understates a large one.
+            error_deg = 2 * change.direction_error_deg + misfit_deg
+            error_deg = min(max(error_deg, _LEAST_STALE_ERROR_DEG), UNEXPLAINED_ERROR_DEG)
+            return self.unchanged("cannot_follow", reason, error_deg, vector)
+        if change.response_error < _WORTHWHILE:
+            return self.unchanged("followed", "", misfit_deg, vector)
+        errors = independent_errors(covariance, fit.free[moved], len(vector))
+        error_deg = math.hypot(effect(errors).direction_error_deg, misfit_deg)
+        found = self._parameters.antenna(vector)
+        antenna = Tracked(found.sphere, found.transducers, found.readout, error_deg)
+        return Tracking("followed", "", antenna, True, error_deg, self._shift_hz(vector))
+
+    def _anchored(self, vector: Reals) -> Reals:
+        """With the median channel's gain and phase as configured: noise shows neither."""
+        vector = vector.copy()
+        for kind in ("gain", "phase"):
+            entries = self._parameters.of(kind)
+            vector[entries] -= np.median(vector[entries & self._heard])
+        return vector
+
+    def _changes(self, vector: Reals, kind: str) -> Reals:
+        """Each active channel's gain or phase against the antenna in use."""
+        entries = self._parameters.of(kind)
+        change = ((vector - self._vector) * self._parameters.spreads)[entries][self._active]
+        return np.asarray(change - np.median(change))
+
+    def _excess(self, vector: Reals) -> str:
+        """Which change is too sudden or too large, in words; or nothing."""
+        moved_hz = np.abs(self._resonances(vector) - self._resonances_hz).max()
+        if moved_hz > _FREQUENCY_LIMIT.allowed(self._since_s):
+            return f"a resonance has jumped by {moved_hz:.1f} Hz"
+        if self._shift_hz(vector) > _FREQUENCY_LIMIT.in_all:
+            return f"a resonance is {self._shift_hz(vector):.0f} Hz from its calibration"
+        for kind, limit in (("phase", _PHASE_LIMIT), ("gain", _GAIN_LIMIT)):
+            total = (vector * self._parameters.spreads)[self._parameters.of(kind)][self._active]
+            for change, allowed, how in (
+                (self._changes(vector, kind), limit.allowed(self._since_s), "has jumped"),
+                (total, limit.in_all, "has left its calibration"),
+            ):
+                worst = np.abs(change).argmax()
+                if abs(change[worst]) > allowed:
+                    size = _in_words(kind, change[worst])
+                    return f"the {kind} of {self._names[self._active[worst]]} {how} by {size}"
+        return ""
+
+    def _resonances(self, vector: Reals) -> Reals:
+        return np.sort(self._parameters.modes(vector[None]).frequency_hz[0].real)
+
+    def _shift_hz(self, vector: Reals) -> float:
+        return float(np.abs(self._resonances(vector) - self._resonances(0 * vector)).max())
+
+
+def _explains(fit: ModeFit) -> bool:
+    """Most modes must show, and all but one of those that should, where the fit puts them."""
+    return bool(
+        fit.model_error < MAX_MODEL_ERROR
+        and fit.seen.mean() > _MOST
+        and fit.missing(_MISSING_CHANCE).sum() <= 1
+    )
+
+
+def _fewest_changes(fit: ModeFit, before: Reals) -> tuple[Reals, Mask, Reals]:
+    """`before` with only those entries changed that the data insist on, taken one at a time.
+
+    So noise never moves what was right. Also returns which of `fit.free` changed, and the
+    covariance of those.
+    """
+    information = fit.information + 1e-9 * np.diag(fit.information.diagonal() + 1)
+    pull = fit.pull + fit.information @ (fit.vector - before)[fit.free]
+    moved = np.zeros(len(pull), bool)
+    left = information.copy()
+    left_pull = pull.copy()
+    while not moved.all():
+        gains = np.where(moved, 0, left_pull**2 / np.where(moved, 1, left.diagonal()))
+        best = gains.argmax()
+        if gains[best] < _SIGNIFICANT:
+            break
+        moved[best] = True
+        share = left[best] / left[best, best]
+        left_pull = left_pull - share * left_pull[best]
+        left = left - np.outer(share, left[best])
+    covariance = np.linalg.inv(information[np.ix_(moved, moved)] + np.eye(moved.sum()))
+    vector = before.copy()
+    vector[fit.free[moved]] += covariance @ pull[moved]
+    return vector, moved, covariance
+
+
+def _in_words(kind: str, change: float) -> str:
+    if kind == "gain":
+        return f"a factor of {math.exp(change):.2g}"
+    degrees = abs((math.degrees(change) + 180) % 360 - 180)
+    return f"{degrees:.0f} degrees" + (", as if its cable were reversed" if degrees > 135 else "")

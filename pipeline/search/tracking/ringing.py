@@ -11,7 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from pipeline.physics.arrays import Complexes, Reals
-from pipeline.search.filters.whitening import Chunk, SingularNoiseError, _gram, _refuse_dependent
+from pipeline.search.filters.whitening import (
+    Chunk,
+    SingularNoiseError,
+    lagged_gram,
+    refuse_dependent,
+)
 
 FAINT = 0.25
 """A resonance is unseen if this share of it is left in the prediction error.
@@ -172,16 +177,16 @@ def fit_ringing(segments: Segments, order: int) -> Ringing:
     if order < _BURST:
         raise TooLittleDataError
     count = targets(order)
-    gram = _gram([chunk for chunk in chunks if chunk.targets(order)], order)
+    gram = lagged_gram([chunk for chunk in chunks if chunk.targets(order)], order)
     gram[np.diag_indices_from(gram)] *= 1 + _RIDGE
-    _refuse_dependent(gram[:channels, :channels], 100 * _RIDGE)
+    refuse_dependent(gram[:channels, :channels], 100 * _RIDGE)
     # With the target last, one factorization gives the predictor and the error that it leaves.
     try:
         factor = np.asarray(np.linalg.cholesky(np.roll(gram, -channels, axis=(0, 1))), complex)
     except np.linalg.LinAlgError:
         raise SingularNoiseError(list(range(channels))) from None
     error = factor[-channels:, -channels:]
-    _refuse_dependent(error @ error.conj().T, _DEPENDENT)
+    refuse_dependent(error @ error.conj().T, _DEPENDENT)
     inverse = _inverse_of_lower(factor)
     rows = np.roll(inverse[-channels:].conj(), channels, axis=1) * np.sqrt(count - order * channels)
     taps = rows.reshape(channels, order + 1, channels).swapaxes(0, 1)

@@ -13,8 +13,8 @@ import click
 from pipeline.errors import InputError
 
 if TYPE_CHECKING:
-    from pipeline.physics.arrays import Array
-    from pipeline.physics.likelihood import Source
+    from pipeline.physics.arrays import Reals
+    from pipeline.physics.likelihood import SourceModel
     from pipeline.solving.solutions import Row
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
@@ -99,7 +99,7 @@ def _states(
 )
 def command(
     table: Path,
-    source: Source,
+    source: SourceModel,
     sigma: list[float] | None,
     covariance: Path | None,
     burst: bool,
@@ -188,7 +188,7 @@ def _apart(name: str, row: Row) -> str:
     return f"input_{name}" if name in row or name == "row" else name
 
 
-def _rows(events: Array, source: Source, noise: dict[str, Any]) -> Iterator[tuple[int, Row]]:
+def _rows(events: Reals, source: SourceModel, noise: dict[str, Any]) -> Iterator[tuple[int, Row]]:
     from pipeline import classify, solve, solve_burst
     from pipeline.solving.solutions import eigenvector_rows, likelihood_row, with_class
 
@@ -208,7 +208,7 @@ def _rows(events: Array, source: Source, noise: dict[str, Any]) -> Iterator[tupl
 
 
 def _any_theory(
-    events: Array,
+    events: Reals,
     states: dict[str, complex] | None,
     angles_deg: tuple[float, float] | None,
     sigma: float | None,

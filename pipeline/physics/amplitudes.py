@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pipeline.errors import InputError
-from pipeline.physics.arrays import Array
-from pipeline.physics.likelihood import Source
+from pipeline.physics.arrays import Array, Mask, Reals
+from pipeline.physics.likelihood import SourceModel
 
-SOURCES = get_args(Source)
+SOURCES = get_args(SourceModel)
 
 
 def finite_numbers(value: ArrayLike, name: str, allow_complex: bool = False) -> Array:
@@ -52,7 +52,7 @@ def checked_amplitudes(
     return array
 
 
-def checked_sigma(sigma: ArrayLike, shape: tuple[int, ...] = (), name: str = "sigma") -> Array:
+def checked_sigma(sigma: ArrayLike, shape: tuple[int, ...] = (), name: str = "sigma") -> Reals:
     """Positive standard deviations, broadcast to `shape`."""
     array = finite_numbers(sigma, name)
     if (array <= 0).any():
@@ -64,6 +64,6 @@ def checked_sigma(sigma: ArrayLike, shape: tuple[int, ...] = (), name: str = "si
         raise InputError(f"{name}: expected {expected}, got shape {array.shape}") from None
 
 
-def first_index(mask: Array) -> str:
+def first_index(mask: Mask) -> str:
     """Where `mask` is first true, as it would be typed after an array's name."""
     return str(np.argwhere(mask)[0].tolist()) if mask.ndim else ""

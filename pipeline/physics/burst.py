@@ -1,5 +1,4 @@
-"""What the paper leaves open: a whole burst, complex amplitudes, and unequal or
-correlated noise."""
+"""What the paper leaves open: a whole burst, complex amplitudes, and unequal noise."""
 
 from dataclasses import dataclass
 
@@ -8,8 +7,8 @@ from numpy.typing import ArrayLike
 
 from pipeline.errors import InputError
 from pipeline.physics.amplitudes import checked_amplitudes, checked_sigma, finite_numbers
-from pipeline.physics.arrays import Array
-from pipeline.physics.likelihood import DirectionFit, Source, fit_direction, patterns
+from pipeline.physics.arrays import Array, Reals
+from pipeline.physics.likelihood import DirectionFit, SourceModel, fit_direction, patterns
 from pipeline.physics.polarization import Polarization, measure_polarization, polarization_ellipse
 from pipeline.physics.quadrupole import above_horizon, angles_of, mode_amplitudes, response_matrix
 
@@ -23,15 +22,15 @@ _MAX_SNR = 1e7  # beyond it the likelihood's curvature is lost in rounding
 class BurstSolution:
     """The source of greatest likelihood. Angles are in radians."""
 
-    axis: Array
+    axis: Reals
     """Unit vector with z >= 0. The source is there or at the antipode."""
     beta: float
     gamma: float
     error90: float
     """The radius about `axis` that holds the truth nine times in ten."""
-    axis_covariance: Array
+    axis_covariance: Reals
     """Shape (3, 3), rank 2: the error ellipse about the best peak."""
-    plane_normal: Array | None
+    plane_normal: Reals | None
     """In the fixed-line case, the normal of the plane that holds the source; `axis` is then any
     direction in it.
     """
@@ -49,12 +48,17 @@ class BurstSolution:
     """
 
 
-def burst_axis(samples: ArrayLike, source: Source = "wave") -> Array:
-    """The unit axis, z >= 0, from the eigenvectors of the sum of A(t)^2 over the samples and both
-    quadratures.
+def burst_axis(samples: ArrayLike, source: SourceModel = "wave") -> Reals:
+    """The unit axis, shape (3,) with z >= 0, from the eigenvectors of the sum of A(t)^2.
 
-    `samples` has shape (modes,) or (n, modes), real or complex. For one real sample this is the
-    paper's eigenvector.
+    `samples` has shape (modes,) or (n, modes), real or complex, in any unit. The sum is over the
+    samples and both quadratures. For one real sample this is the paper's eigenvector.
+
+    >>> from pipeline import spherical_amplitudes
+    >>> phase = np.linspace(0, 6, 20)
+    >>> samples = spherical_amplitudes(np.cos(phase), np.sin(phase), beta=0.7, gamma=1.2)
+    >>> print(f"{np.arccos(burst_axis(samples)[2]):.3f}")
+    0.700
     """
     rows = np.atleast_2d(_checked_samples(samples, source))
     rows = rows if source == "scalar_tensor" else rows[:, :5]
@@ -65,18 +69,25 @@ def burst_axis(samples: ArrayLike, source: Source = "wave") -> Array:
 
 def solve_burst(
     samples: ArrayLike,
-    source: Source = "wave",
+    source: SourceModel = "wave",
     *,
     sigma: ArrayLike | None = None,
     covariance: ArrayLike | None = None,
 ) -> BurstSolution:
-    """One source for all of `samples`, shape (modes,) or (n, modes), real or complex, with its
-    error region.
+    """The one source of greatest likelihood for a whole burst, with its error region.
+
+    `samples` has shape (modes,) or (n, modes), real or complex, in any unit that the noise shares.
+    There are five modes, or six with g0 last. The result's angles are in radians.
 
     Give the noise, which must be independent from sample to sample, in one of two ways. `sigma` is
     the standard deviation of each real or imaginary part: one number, or one for each mode.
     `covariance` is E[n n^H], shape (modes, modes). Complex amplitudes a stand for Re[a exp(+i omega
     t)]; real samples must be in order of time.
+
+    >>> from pipeline import spherical_amplitudes
+    >>> found = solve_burst(spherical_amplitudes(2e-20, 0, beta=0.7, gamma=1.2), sigma=1e-21)
+    >>> print(f"beta {found.beta:.2f}, SNR {found.snr:.0f}, within {found.error90:.1f} radians")
+    beta 0.70, SNR 20, within 0.1 radians
     """
     g = _checked_samples(samples, source)
     unit = float(np.abs(g).max())
@@ -111,13 +122,13 @@ def solve_burst(
     )
 
 
-def _principal_axes(rows: Array) -> Array:
+def _principal_axes(rows: Array) -> Reals:
     """As columns, from the least strained over the whole burst to the most."""
     stacked = response_matrix(rows).reshape(-1, 3)
     return np.linalg.eigh((stacked.conj().T @ stacked).real)[1]
 
 
-def _checked_samples(samples: ArrayLike, source: Source) -> Array:
+def _checked_samples(samples: ArrayLike, source: SourceModel) -> Array:
     g = checked_amplitudes(samples, source, "samples", allow_complex=True)
     if g.ndim > 2 or not g.size:
         raise InputError(
@@ -182,9 +193,9 @@ def _components(g: Array, information: Array, most: int) -> tuple[Array, float]:
     loudest_noise = parts * (np.sqrt(len(rows)) + np.sqrt(len(information))) ** 2
     power = sizes[: max(1, int((sizes[:most] ** 2 > loudest_noise).sum()))] ** 2
     weights = np.maximum(1 - parts * (len(rows) - 1) / power, 0.05)
-    return weights[:, None] * (waveforms[:, : len(power)].conj().T @ rows), float(
-        weights**2 @ power / power.sum()
-    )
+    components = waveforms[:, : len(power)].conj().T @ rows
+    kept_share = float(weights**2 @ power / power.sum())
+    return weights[:, None] * components, kept_share
 
 
 def _chi2(left: Array, information: Array) -> float:
@@ -205,7 +216,7 @@ def _dominant(amplitudes: Array) -> Array:
     return np.asarray((waveform / peak * abs(peak)).conj() @ series)
 
 
-def _fixed_line(rows: Array, information: Array, fit: DirectionFit) -> Array | None:
+def _fixed_line(rows: Array, information: Array, fit: DirectionFit) -> Reals | None:
     """The line along which the sphere moves, if motion along it alone explains the samples within
     the noise.
     """
@@ -216,10 +227,10 @@ def _fixed_line(rows: Array, information: Array, fit: DirectionFit) -> Array | N
     white = rows @ whiten
     frame = _principal_axes(rows)
 
-    def line(tilt: Array) -> Array:
+    def line(tilt: Reals) -> Reals:
         return np.asarray((frame[:, 2] + frame[:, :2] @ tilt) / np.sqrt(1 + tilt @ tilt))
 
-    def left(tilt: Array) -> Array:
+    def left(tilt: Reals) -> Reals:
         pattern = mode_amplitudes(np.outer(line(tilt), line(tilt)), 6) @ whiten
         rest = white - np.outer(white @ pattern.conj(), pattern) / np.vdot(pattern, pattern)
         return np.asarray(rest.ravel().view(float))

@@ -10,14 +10,14 @@ memory.
 
 import numpy as np
 
-from pipeline.physics.arrays import Array
+from pipeline.physics.arrays import Reals
 from pipeline.physics.quadrupole import response_matrix
 
 _FEW = 64  # below this, numpy's cost for each call outweighs LAPACK's for each matrix
 _ROOT3 = np.sqrt(3)
 
 
-def eigensystem(g: Array) -> tuple[Array, Array]:
+def eigensystem(g: Reals) -> tuple[Reals, Reals]:
     """From amplitudes of order one or zero, shape (5, n): ascending eigenvalues (3, n) and vectors
     (3, xyz, n).
     """
@@ -30,11 +30,8 @@ def eigensystem(g: Array) -> tuple[Array, Array]:
     xx, yy, zz, xy, yz, xz = entries(unit)
     determinant = xx * (yy * zz - yz * yz) + xy * (2 * yz * xz - xy * zz) - xz * xz * yy
     sign = np.copysign(1.0, determinant)
-    apart = (
-        sign
-        * (2 / _ROOT3)
-        * np.cos(np.arccos(np.minimum(np.abs(determinant) * (1.5 * _ROOT3), 1)) / 3)
-    )
+    cubic_angle = np.arccos(np.minimum(np.abs(determinant) * (1.5 * _ROOT3), 1))
+    apart = sign * (2 / _ROOT3) * np.cos(cubic_angle / 3)
     first = null_vector(xx - apart, yy - apart, zz - apart, xy, yz, xz)
 
     u, v = _normals(first)
@@ -61,18 +58,18 @@ def eigensystem(g: Array) -> tuple[Array, Array]:
     values = np.array([-apart / 2 - split, -apart / 2 + split, apart]) * size
     vectors = np.array([cosine * v - sine * u, cosine * u + sine * v, first])
     positive = sign > 0
-    return np.where(positive, values, values[[2, 0, 1]]), np.where(
-        positive, vectors, vectors[[2, 0, 1]]
-    )
+    values = np.where(positive, values, values[[2, 0, 1]])
+    vectors = np.where(positive, vectors, vectors[[2, 0, 1]])
+    return values, vectors
 
 
-def entries(g: Array) -> tuple[Array, Array, Array, Array, Array, Array]:
+def entries(g: Reals) -> tuple[Reals, Reals, Reals, Reals, Reals, Reals]:
     """The response matrix's xx, yy, zz, xy, yz and xz, from amplitudes of shape (5, ...)."""
     third = g[4] / _ROOT3
     return g[0] - third, -g[0] - third, 2 * third, g[1], g[2], g[3]
 
 
-def null_vector(xx: Array, yy: Array, zz: Array, xy: Array, yz: Array, xz: Array) -> Array:
+def null_vector(xx: Reals, yy: Reals, zz: Reals, xy: Reals, yz: Reals, xz: Reals) -> Reals:
     """The unit vector, shape (xyz, ...), that a symmetric matrix of rank two sends to zero.
 
     The cross product of any two rows lies along it. Some of the three vanish, so the longest is
@@ -93,7 +90,7 @@ def null_vector(xx: Array, yy: Array, zz: Array, xy: Array, yz: Array, xz: Array
     return np.asarray(vector / np.sqrt(np.einsum("i...,i...->...", vector, vector)))
 
 
-def _normals(axis: Array) -> tuple[Array, Array]:
+def _normals(axis: Reals) -> tuple[Reals, Reals]:
     """Two unit vectors that complete a frame: the images of x and y under the reflection that takes
     z to the axis.
     """
@@ -101,6 +98,6 @@ def _normals(axis: Array) -> tuple[Array, Array]:
     sign = np.copysign(1.0, z)
     across = 1 / (1 + np.abs(z))
     mixed = -x * y * across
-    return np.array([1 - x * x * across, mixed, -sign * x]), np.array(
-        [mixed, 1 - y * y * across, -sign * y]
-    )
+    first = np.array([1 - x * x * across, mixed, -sign * x])
+    second = np.array([mixed, 1 - y * y * across, -sign * y])
+    return first, second

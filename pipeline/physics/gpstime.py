@@ -1,5 +1,6 @@
-"""GPS time as integer nanoseconds, and its UTC. Leap seconds come from ERFA's built-in table:
-nothing is fetched.
+"""GPS time as integer nanoseconds, and its UTC.
+
+Leap seconds come from ERFA's built-in table: nothing is fetched.
 """
 
 from bisect import bisect_right
@@ -34,11 +35,12 @@ def utc_text(gps_ns: int) -> str:
     """ISO 8601 to the microsecond, with second 60 during a leap second."""
     seconds, nanoseconds = divmod(gps_ns, NS)
     moment = EPOCH + timedelta(seconds=seconds - gps_minus_utc_s(gps_ns))
-    second = moment.second + (seconds in _leaps())
+    second = 60 if seconds in _leaps() else moment.second
     return f"{moment:%Y-%m-%dT%H:%M}:{second:02d}.{nanoseconds // 1000:06d}Z"
 
 
 def gps_ns_from_unix(unix_ns: int) -> int:
     """GPS time for a reading of the system clock, such as `time.time_ns()`."""
     elapsed = unix_ns - round(EPOCH.timestamp()) * NS
-    return elapsed + NS * sum(elapsed // NS >= leap - count for count, leap in enumerate(_leaps()))
+    passed = [leap for count, leap in enumerate(_leaps()) if elapsed // NS >= leap - count]
+    return elapsed + NS * len(passed)

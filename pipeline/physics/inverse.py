@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 
 from pipeline.errors import InputError
 from pipeline.physics.amplitudes import checked_amplitudes, checked_sigma, first_index
-from pipeline.physics.arrays import Array
+from pipeline.physics.arrays import Mask, Reals
 from pipeline.physics.eigen import eigensystem, entries, null_vector
-from pipeline.physics.likelihood import Source
+from pipeline.physics.likelihood import SourceModel
 from pipeline.physics.quadrupole import DIAGONAL_VARIANCE, angles_of
 
 _CHUNK = 4096  # events whose intermediate arrays stay in the processor's cache
@@ -26,40 +26,48 @@ _FIXED_LINE_CHI2 = 16.3  # the 99.9% point for three degrees of freedom
 class Solution:
     """Each field has the events' shape, and vectors one more axis. What a source lacks is zero."""
 
-    axis: Array
+    axis: Reals
     """Unit vector with z >= 0. The source is there or at the antipode. See `fixed_line`."""
-    beta: Array
-    gamma: Array
-    eigenvalues: Array
+    beta: Reals
+    gamma: Reals
+    eigenvalues: Reals
     """Of A, ascending."""
-    residual: Array
+    residual: Reals
     """The paper's Q: half the squared distance from A to the fitted source's matrix."""
-    h_plus: Array
-    h_cross: Array
+    h_plus: Reals
+    h_cross: Reals
     """In the frame of `beta` and `gamma`, which near a pole swings with the noise."""
-    plus_axis: Array
+    plus_axis: Reals
     """The lab direction that is stretched most. Its error is the same all over the sky."""
-    scalar: Array
+    scalar: Reals
     """The breathing amplitude of a scalar-tensor wave: the strain common to both transverse
     directions.
     """
-    strength: Array
+    strength: Reals
     """A blow's g5 in its own frame: positive outwards, negative inwards."""
-    fixed_line: Array
+    fixed_line: Mask
     """True where a scalar-tensor wave moves the sphere along one line only. Every direction normal
     to that line then fits, and `axis` is merely one of them.
     """
-    plane_normal: Array
+    plane_normal: Reals
     """That line where `fixed_line` is true, and zero elsewhere."""
 
 
-def solve(g: ArrayLike, source: Source = "wave", sigma: ArrayLike | None = None) -> Solution:
-    """The best source for each set of real mode amplitudes, shape (..., 5), or (..., 6) with g0
-    last.
+def solve(g: ArrayLike, source: SourceModel = "wave", sigma: ArrayLike | None = None) -> Solution:
+    """The source of least square error for each set of real mode amplitudes.
+
+    `g` has shape (..., 5), or (..., 6) with g0 last, in any unit, such as strain. `source` is
+    "wave", "scalar_tensor" (which needs g0) or "impulse". The result's angles are in radians, its
+    amplitudes and eigenvalues in the unit of `g`, and its residual in that unit squared.
 
     `sigma`, the noise in each channel, serves only to recognise the fixed-line case. Without it the
     residual stands in for the noise. For error regions, complex amplitudes, several samples or
     unequal noise, see `solve_burst`.
+
+    >>> from pipeline import spherical_amplitudes
+    >>> found = solve(spherical_amplitudes(h_plus=2e-21, h_cross=0, beta=0.7, gamma=1.2))
+    >>> print(f"{found.beta:.3f} {found.gamma:.3f} {found.h_plus:.2g}")
+    0.700 1.200 2e-21
     """
     amplitudes = checked_amplitudes(g, source)
     shape = amplitudes.shape[:-1]
@@ -100,13 +108,19 @@ def solve(g: ArrayLike, source: Source = "wave", sigma: ArrayLike | None = None)
     )
 
 
-def noiseless_angles(g: ArrayLike) -> tuple[Array, Array]:
-    """The paper's closed-form beta and gamma, for the noiseless amplitudes of a general-relativity
-    wave.
+def noiseless_angles(g: ArrayLike) -> tuple[Reals, Reals]:
+    """The paper's closed-form beta and gamma, in radians, of a noiseless general-relativity wave.
+
+    `g` has shape (..., 5) or (..., 6), in any unit, and each angle has shape (...).
 
     Its two tangents are ratios within the cross product of two rows of A. Keeping that vector whole
     keeps the quadrant, and choosing the rows avoids 0/0. With noise this is not the best fit: use
     `solve`.
+
+    >>> from pipeline import spherical_amplitudes
+    >>> beta, gamma = noiseless_angles(spherical_amplitudes(1, 0.5, beta=0.7, gamma=1.2))
+    >>> print(f"{beta:.3f} {gamma:.3f}")
+    0.700 1.200
     """
     amplitudes = checked_amplitudes(g)
     columns = np.moveaxis(amplitudes[..., :5], -1, 0)
@@ -116,7 +130,7 @@ def noiseless_angles(g: ArrayLike) -> tuple[Array, Array]:
     return angles_of(np.moveaxis(_upper_end(null_vector(*entries(columns / scale))), 0, -1))
 
 
-def _no_signal(amplitudes: Array, source: Source) -> InputError:
+def _no_signal(amplitudes: Reals, source: SourceModel) -> InputError:
     empty = np.asarray(
         ~(amplitudes if source == "scalar_tensor" else amplitudes[..., :5]).any(axis=-1)
     )
@@ -124,10 +138,9 @@ def _no_signal(amplitudes: Array, source: Source) -> InputError:
 
 
 def _solve_columns(
-    g: Array, scale: Array, source: Source, sigma: Array | None, vectors: Array, numbers: Array
+    g: Reals, scale: Reals, source: SourceModel, sigma: Reals | None, vectors: Reals, numbers: Reals
 ) -> None:
-    """Fills `vectors` (4, n, 3) and `numbers` (7, n), in the order in which `solve`
-    unpacks them."""
+    """Fills `vectors` (4, n, 3) and `numbers` (7, n), in the order that `solve` unpacks."""
     traceless, frame = eigensystem(g[:5])
     monopole = g[5] if len(g) == 6 else 0.0
     values = traceless + monopole
@@ -157,7 +170,8 @@ def _solve_columns(
         fixed = _on_one_line(along, least, most, None if sigma is None else sigma / scale)
         vectors[3] = np.where(fixed, _upper_end(np.where(most >= -least, frame[2], frame[0])), 0).T
 
-    x, y, z = axis = _upper_end(axis)
+    axis = _upper_end(axis)
+    x, y, z = axis
     sin_beta = np.sqrt(x * x + y * y)
     vectors[0] = axis.T
     numbers[0] = np.arctan2(sin_beta, z)
@@ -175,7 +189,7 @@ def _solve_columns(
         vectors[2] = _upper_end(stretched).T
 
 
-def _on_one_line(along: Array, least: Array, most: Array, sigma: Array | None) -> Array:
+def _on_one_line(along: Reals, least: Reals, most: Reals, sigma: Reals | None) -> Mask:
     """Whether the two eigenvalues nearest zero are both zero, as far as the noise lets one tell."""
     second = np.minimum(abs(least), abs(most))
     largest = np.maximum(abs(least), abs(most))
@@ -190,12 +204,13 @@ def _on_one_line(along: Array, least: Array, most: Array, sigma: Array | None) -
     return np.asarray(second <= np.maximum(doubt, 1e-6 * largest))
 
 
-def _upper_end(axis: Array) -> Array:
+def _upper_end(axis: Reals) -> Reals:
     """The end with z >= 0 of axes of shape (xyz, ...); on the equator, the one with gamma in [0,
     pi).
 
     Components that are only rounding become zero, or they would choose gamma at a pole and the end
     on the equator.
     """
-    x, y, z = axis = axis * (np.abs(axis) > _ROUNDING)
+    axis = np.where(np.abs(axis) > _ROUNDING, axis, 0.0)
+    x, y, z = axis
     return np.asarray(axis * np.copysign(1.0, np.where(z != 0, z, np.where(y != 0, y, -x))) + 0.0)

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from pipeline.errors import InputError
 from pipeline.physics.amplitudes import checked_amplitudes, checked_sigma
-from pipeline.physics.arrays import Array
+from pipeline.physics.arrays import Reals
 from pipeline.physics.quadrupole import angles_of, response_matrix, wave_frame
 from pipeline.physics.theories import NewmanPenrose
 
@@ -30,7 +30,7 @@ class Orientation:
     Angles are in radians.
     """
 
-    direction: Array
+    direction: Reals
     """The wave frame's z axis in the lab.
 
     It has a sense: its antipode fits the mirror-image polarization.
@@ -46,10 +46,9 @@ class Orientation:
 
 @dataclass(frozen=True)
 class Cone:
-    """Every direction at `half_angle` radians from `axis`, or from its antipode, fits
-    equally well."""
+    """Every direction at `half_angle` radians from `axis`, or its antipode, fits equally well."""
 
-    axis: Array
+    axis: Reals
     half_angle: float
 
 
@@ -67,10 +66,17 @@ class KnownPolarizationSolution:
 def solve_known_polarization(
     g: ArrayLike, polarization: NewmanPenrose, sigma: float | None = None
 ) -> KnownPolarizationSolution:
-    """Every direction from which `polarization`, known up to a factor, gives the six amplitudes
-    `g`.
+    """Every direction from which `polarization`, known up to a factor, gives the amplitudes `g`.
 
-    `sigma` is the noise in each channel. Without it the residual stands in for the noise.
+    `g` has shape (6,), with g0 last, in any unit. `sigma` is the noise in each channel, in the same
+    unit. Without it the residual stands in for the noise. The result's angles are in radians.
+
+    >>> from pipeline import rotation_matrix
+    >>> vector_and_tensor = NewmanPenrose(psi3=0.3, psi4=1 + 0.5j, phi22=0.2)
+    >>> g = vector_and_tensor.mode_amplitudes(rotation_matrix(0.3, 0.7, 1.2))
+    >>> found = solve_known_polarization(g, vector_and_tensor, sigma=0.001)
+    >>> len(found.orientations), 0.7 in [round(way.beta, 6) for way in found.orientations]
+    (4, True)
     """
     amplitudes = checked_amplitudes(g, "scalar_tensor")
     known = polarization.matrix()
@@ -126,12 +132,12 @@ def solve_known_polarization(
     )
 
 
-def _rotations(lab: Array, frame: Array) -> Array:
+def _rotations(lab: Reals, frame: Reals) -> Reals:
     handedness = np.sign(np.linalg.det(lab) * np.linalg.det(frame))
     return np.asarray(handedness * (lab * _HALF_TURNS[:, None, :]) @ frame.T)
 
 
-def _orientation(rotation: Array, scale: float, residual: float) -> Orientation:
+def _orientation(rotation: Reals, scale: float, residual: float) -> Orientation:
     direction = rotation[:, 2]
     beta, gamma = angles_of(direction)
     cosine, sine, _ = wave_frame(direction)[:, 0] @ rotation

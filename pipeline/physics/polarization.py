@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pipeline.physics.arrays import Array
-from pipeline.physics.likelihood import Source, patterns
+from pipeline.physics.arrays import Array, Reals
+from pipeline.physics.likelihood import SourceModel, patterns
 from pipeline.physics.quadrupole import mode_amplitudes, response_matrix, wave_frame
 
 
@@ -17,7 +17,7 @@ from pipeline.physics.quadrupole import mode_amplitudes, response_matrix, wave_f
 class Polarization:
     """Errors are one standard deviation, and include the effect of the direction's error."""
 
-    plus_axis: Array
+    plus_axis: Reals
     """Lab unit vector along the major stretch.
 
     Half a period later the stretch is along `axis` x `plus_axis`.
@@ -34,19 +34,18 @@ class Polarization:
     ellipticity_error: float
 
 
-def polarization_ellipse(h_plus: complex, h_cross: complex, axis: Array) -> tuple[Array, float]:
+def polarization_ellipse(h_plus: complex, h_cross: complex, axis: Reals) -> tuple[Reals, float]:
     """(plus_axis, ellipticity) of the strain Re[h exp(+i omega t)], with h the amplitudes of
     `patterns(axis)`.
     """
     orientation, opening = _ellipse_angles(h_plus, h_cross)
     frame = wave_frame(axis)
-    return frame[:, 0] * math.cos(orientation / 2) + frame[:, 1] * math.sin(
-        orientation / 2
-    ), math.tan(opening)
+    plus_axis = frame[:, 0] * math.cos(orientation / 2) + frame[:, 1] * math.sin(orientation / 2)
+    return plus_axis, math.tan(opening)
 
 
 def measure_polarization(
-    amplitudes: Array, axis: Array, information: Array, source: Source
+    amplitudes: Array, axis: Reals, information: Array, source: SourceModel
 ) -> Polarization:
     """From the fitted amplitudes of `patterns(axis, source)` for one sample, real or complex, with
     its errors.
@@ -91,8 +90,8 @@ def _ellipse_angles(h_plus: complex, h_cross: complex) -> tuple[float, float]:
 
 
 def _amplitude_covariance(
-    amplitudes: Array, axis: Array, information: Array, source: Source
-) -> Array:
+    amplitudes: Array, axis: Reals, information: Array, source: SourceModel
+) -> Reals:
     """Of (Re h+, Re hx, Im h+, Im hx), in a frame that tilts with the axis without turning about
     it.
     """

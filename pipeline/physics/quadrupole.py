@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pipeline.errors import InputError
-from pipeline.physics.arrays import Array
+from pipeline.physics.arrays import Array, Reals
 
 _THIRD = 1 / np.sqrt(3)
 
@@ -32,7 +32,13 @@ _DUAL = _FLAT / (_FLAT**2).sum(axis=1, keepdims=True)
 
 
 def response_matrix(g: ArrayLike) -> Array:
-    """The paper's A, shape (..., 3, 3), from amplitudes of shape (..., 5) or (..., 6)."""
+    """The paper's A, shape (..., 3, 3), from amplitudes of shape (..., 5) or (..., 6).
+
+    It is the strain tensor in the lab, in the amplitudes' units, real or complex as they are.
+
+    >>> response_matrix([1, 0, 0, 0, 0]).diagonal().tolist()
+    [1.0, -1.0, 0.0]
+    """
     g = np.asarray(g)
     if g.shape[-1:] not in ((5,), (6,)):
         raise InputError(f"g: expected shape (..., 5), or (..., 6) with g0 last, got {g.shape}")
@@ -44,7 +50,7 @@ def mode_amplitudes(matrix: Array, modes: int = 5) -> Array:
     return np.asarray(matrix.reshape(*matrix.shape[:-2], 9) @ _DUAL[:modes].T)
 
 
-def harmonics(direction: Array) -> Array:
+def harmonics(direction: Reals) -> Reals:
     """The real spherical harmonics Y_m, shape (..., 5), at unit vectors of shape (..., 3)."""
     return np.asarray(
         np.sqrt(15 / (4 * np.pi))
@@ -52,7 +58,7 @@ def harmonics(direction: Array) -> Array:
     )
 
 
-def unit_vector(theta: ArrayLike, phi: ArrayLike) -> Array:
+def unit_vector(theta: ArrayLike, phi: ArrayLike) -> Reals:
     """From the usual polar angles, in radians."""
     theta, phi = np.broadcast_arrays(theta, phi)
     return np.stack(
@@ -60,12 +66,12 @@ def unit_vector(theta: ArrayLike, phi: ArrayLike) -> Array:
     )
 
 
-def axis_from_angles(beta: ArrayLike, gamma: ArrayLike) -> Array:
+def axis_from_angles(beta: ArrayLike, gamma: ArrayLike) -> Reals:
     """From the paper's Euler angles, in radians: gamma is pi minus the usual azimuth."""
     return unit_vector(beta, np.pi - np.asarray(gamma))
 
 
-def angles_of(axis: Array) -> tuple[Array, Array]:
+def angles_of(axis: Reals) -> tuple[Reals, Reals]:
     """The paper's beta in [0, pi] and gamma in (-pi, pi] for unit vectors of shape (..., 3).
 
     At a pole gamma is 0.
@@ -77,24 +83,25 @@ def angles_of(axis: Array) -> tuple[Array, Array]:
     return np.arctan2(np.hypot(x, y), z), np.arctan2(y + 0.0, 0.0 - x)
 
 
-def above_horizon(axis: Array) -> Array:
+def above_horizon(axis: Reals) -> Reals:
     """The end of each axis that has z >= 0."""
     return np.where(axis[..., 2:] < 0, -axis, axis)
 
 
-def angle_between_axes(a: Array, b: Array) -> Array:
+def angle_between_axes(a: Reals, b: Reals) -> Reals:
     """In radians, at most pi/2: one sphere cannot tell a direction from its antipode."""
     return np.asarray(
         np.arctan2(np.linalg.norm(np.cross(a, b), axis=-1), np.abs((a * b).sum(axis=-1)))
     )
 
 
-def wave_frame(axis: Array) -> Array:
+def wave_frame(axis: Reals) -> Reals:
     """The paper's rotation matrix at alpha = 0, shape (..., 3, 3). Its last column is `axis`."""
     if axis.shape == (3,):  # the likelihood's inner loop
         x, y, z = axis.tolist()
         sin = math.hypot(x, y)
-        across, along = (-x / sin, y / sin) if sin else (1.0, 0.0)
+        across = -x / sin if sin else 1.0
+        along = y / sin if sin else 0.0
         return np.array([[across * z, along, x], [-along * z, across, y], [sin, 0.0, z]])
     beta, gamma = angles_of(axis)
     cos_beta = np.cos(beta)
@@ -110,14 +117,20 @@ def wave_frame(axis: Array) -> Array:
     return frame
 
 
-def rotation_matrix(alpha: ArrayLike, beta: ArrayLike, gamma: ArrayLike) -> Array:
-    """The paper's R, shape (..., 3, 3), from the wave frame to the lab, for Euler angles in the
-    y-convention.
+def rotation_matrix(alpha: ArrayLike, beta: ArrayLike, gamma: ArrayLike) -> Reals:
+    """The paper's R, shape (..., 3, 3), from the wave frame to the lab.
+
+    The Euler angles are in radians, in the y-convention, and broadcast together. The last column is
+    the wave's axis.
+
+    >>> axis = rotation_matrix(0, np.radians(30), np.pi)[:, 2]
+    >>> axis.round(3).tolist()
+    [0.5, 0.0, 0.866]
     """
     return np.asarray(_turn(gamma, 0, 1) @ _turn(beta, 2, 0) @ _turn(alpha, 0, 1))
 
 
-def _turn(angle: ArrayLike, first: int, second: int) -> Array:
+def _turn(angle: ArrayLike, first: int, second: int) -> Reals:
     matrix = np.tile(np.eye(3), (*np.shape(angle), 1, 1))
     matrix[..., first, first] = matrix[..., second, second] = np.cos(angle)
     matrix[..., first, second] = np.sin(angle)
@@ -130,7 +143,11 @@ def spherical_amplitudes(
 ) -> Array:
     """The paper's h1..h5, shape (..., 5), of a general-relativity wave.
 
-    The amplitudes may be complex.
+    They are in the units of `h_plus` and `h_cross`, which may be complex. The Euler angles are in
+    radians, and all arguments broadcast together.
+
+    >>> spherical_amplitudes(h_plus=3, h_cross=4, beta=0, gamma=0).round(9).tolist()
+    [3.0, 4.0, 0.0, 0.0, 0.0]
     """
     turn = mode_rotation(rotation_matrix(alpha, beta, gamma))
     return np.asarray(
@@ -138,7 +155,7 @@ def spherical_amplitudes(
     )
 
 
-def mode_rotation(rotation: Array, modes: int = 5) -> Array:
+def mode_rotation(rotation: Reals, modes: int = 5) -> Reals:
     """The matrix D, shape (..., modes, modes), that turns amplitudes as `rotation` (..., 3, 3)
     turns space.
     """

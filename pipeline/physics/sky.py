@@ -1,5 +1,6 @@
-"""From the lab frame to the Earth and to ICRS, with UT1 = UTC and no polar motion (together under
-0.01 degrees).
+"""From the lab frame to the Earth and to ICRS.
+
+UT1 is taken as UTC, and polar motion is left out: together they are under 0.01 degrees.
 """
 
 from functools import lru_cache
@@ -9,7 +10,7 @@ import erfa
 import msgspec
 import numpy as np
 
-from pipeline.physics.arrays import Array
+from pipeline.physics.arrays import Array, Reals
 from pipeline.physics.gpstime import NS, TAI_MINUS_GPS_S, gps_minus_utc_s
 from pipeline.physics.quadrupole import unit_vector
 
@@ -53,7 +54,7 @@ def lab_to_earth(site: Site) -> Array:
     return np.asarray(rotation)
 
 
-def earth_to_icrs(gps_ns: int) -> Array:
+def earth_to_icrs(gps_ns: int) -> Reals:
     """The rotation from Earth-fixed coordinates to ICRS, shape (3, 3).
 
     IAU 2000B: good to a milliarcsecond.
@@ -71,14 +72,14 @@ def lab_to_icrs(site: Site, gps_ns: int) -> Array:
     return np.asarray(earth_to_icrs(gps_ns) @ lab_to_earth(site))
 
 
-def ra_dec_deg(direction: Array) -> tuple[float, float]:
+def ra_dec_deg(direction: Reals) -> tuple[float, float]:
     """Of one ICRS unit vector."""
     x, y, z = direction
-    return float(np.degrees(np.arctan2(y, x)) % 360), float(
-        np.degrees(np.arctan2(z, np.hypot(x, y)))
-    )
+    ra_deg = np.degrees(np.arctan2(y, x)) % 360
+    dec_deg = np.degrees(np.arctan2(z, np.hypot(x, y)))
+    return float(ra_deg), float(dec_deg)
 
 
-def sky_vector(ra_deg: float, dec_deg: float) -> Array:
+def sky_vector(ra_deg: float, dec_deg: float) -> Reals:
     """The inverse of `ra_dec_deg`."""
     return unit_vector(np.radians(90 - dec_deg), np.radians(ra_deg))

@@ -8,7 +8,7 @@ one frequency, so the amplitudes come out in the units of the mode channels.
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from pipeline.errors import InputError
 from pipeline.physics.amplitudes import (
@@ -17,7 +17,7 @@ from pipeline.physics.amplitudes import (
     finite_numbers,
     first_index,
 )
-from pipeline.physics.arrays import Array
+from pipeline.physics.arrays import Reals
 from pipeline.physics.quadrupole import (
     DIAGONAL_VARIANCE,
     mode_amplitudes,
@@ -35,7 +35,13 @@ _NOISELESS = 1e-9
 
 @dataclass(frozen=True)
 class NewmanPenrose:
-    """The six real amplitudes of a wave, in its own frame. Numbers, or arrays of one shape."""
+    """The six real amplitudes of a wave, in its own frame.
+
+    Each is a number, or all are arrays of one shape, in the unit of the mode amplitudes.
+
+    >>> NewmanPenrose(psi4=-1.0).matrix().diagonal()[:2].tolist()
+    [1.0, -1.0]
+    """
 
     psi2: ArrayLike = 0.0
     """Real: longitudinal."""
@@ -46,7 +52,7 @@ class NewmanPenrose:
     phi22: ArrayLike = 0.0
     """Real: breathing."""
 
-    def matrix(self) -> Array:
+    def matrix(self) -> Reals:
         """The paper's E, shape (..., 3, 3), in the wave frame."""
         parts = [
             finite_numbers(getattr(self, name), name, allow_complex=True)
@@ -62,7 +68,7 @@ class NewmanPenrose:
         ]
         return np.moveaxis(np.array(rows), (0, 1), (-2, -1))
 
-    def mode_amplitudes(self, rotation: Array) -> Array:
+    def mode_amplitudes(self, rotation: Reals) -> Reals:
         """g1..g5 and g0, shape (..., 6), when `rotation` (..., 3, 3) takes the wave frame to the
         lab.
         """
@@ -71,9 +77,9 @@ class NewmanPenrose:
 
 @dataclass(frozen=True)
 class Classification:
-    name: Array
+    name: NDArray[np.str_]
     """For each event, the class with the fewest states that the data do not reject."""
-    p_values: dict[str, Array]
+    p_values: dict[str, Reals]
     """For each class, the chance that noise alone leaves so poor a fit.
 
     At low SNR several are acceptable.
@@ -81,8 +87,13 @@ class Classification:
 
 
 def newman_penrose(g: ArrayLike, axis: ArrayLike) -> NewmanPenrose:
-    """The amplitudes of a wave along `axis` (..., 3) that gives `g` (..., 6), in the paper's frame
-    at alpha = 0.
+    """The amplitudes of a wave along `axis`, shape (..., 3), that gives `g`, shape (..., 6).
+
+    They have shape (...) and the unit of `g`, and are in the paper's frame at alpha = 0.
+
+    >>> plus_and_cross = newman_penrose([3, 4, 0, 0, 0, 0], axis=[0, 0, 1])
+    >>> complex(plus_and_cross.psi4)
+    (-3+4j)
     """
     e = _in_wave_frame(checked_amplitudes(g, "scalar_tensor"), axis)
     return NewmanPenrose(
@@ -99,12 +110,18 @@ def classify(
     axis: ArrayLike | None = None,
     significance: float = 0.01,
 ) -> Classification:
-    """The E(2) class that amplitudes of shape (..., 6) support, given noise `sigma` in each
-    channel.
+    """The E(2) class that amplitudes of shape (..., 6) support.
+
+    `sigma` is the noise in each channel, in the unit of `g`. A class is rejected when its p-value
+    is below `significance`. The result's arrays have shape (...).
 
     With `axis`, the direction is known from elsewhere. Without it each class takes the direction
     that suits it best, so the result is a lower bound: a III5 or II6 wave can look like a simpler
     one from another direction.
+
+    >>> plus_wave = [20, 0, 0, 0, 0, 0]
+    >>> str(classify(plus_wave, sigma=1).name)
+    'N2'
     """
     from scipy.special import chdtrc
 
@@ -134,9 +151,8 @@ def classify(
     return Classification(name, dict(zip(CLASSES, p_values, strict=True)))
 
 
-def _misfits(e: Array) -> Array:
-    """Chi-square of each of CLASSES, shape (6, ...), for wave-frame matrices in units of
-    the noise."""
+def _misfits(e: Reals) -> Reals:
+    """Chi-square of each of CLASSES, shape (6, ...), for wave-frame matrices in unit noise."""
     g = mode_amplitudes(e, 6) ** 2
     tensor = g[..., 0] + g[..., 1]
     vector = g[..., 2] + g[..., 3]
@@ -155,7 +171,7 @@ def _misfits(e: Array) -> Array:
     )
 
 
-def _in_wave_frame(g: Array, axis: ArrayLike) -> Array:
+def _in_wave_frame(g: Reals, axis: ArrayLike) -> Reals:
     direction = finite_numbers(axis, "axis")
     if direction.shape[-1:] != (3,):
         raise InputError(f"axis: expected shape (..., 3), got {direction.shape}")

@@ -9,7 +9,7 @@ from pipeline.errors import InputError
 from pipeline.files.table import MAX_TABLE_BYTES, Table, column_key, read_table
 from pipeline.files.text import read_text
 from pipeline.physics.arrays import Array
-from pipeline.physics.likelihood import Source
+from pipeline.physics.likelihood import SourceModel
 
 MODES = ("g1", "g2", "g3", "g4", "g5", "g0")
 _IMAGINARY = tuple(f"{mode}_im" for mode in MODES)
@@ -26,7 +26,7 @@ class AmplitudeTable:
     """The columns that are copied to the output."""
 
 
-def read_amplitudes(path: Path, source: Source, keep: tuple[str, ...] = ()) -> AmplitudeTable:
+def read_amplitudes(path: Path, source: SourceModel, keep: tuple[str, ...] = ()) -> AmplitudeTable:
     for name in keep:
         if column_key(name) in map(column_key, (*MODES, *_IMAGINARY)):
             raise InputError(f"--keep {name}: name a column other than the amplitudes")

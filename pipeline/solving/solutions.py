@@ -8,11 +8,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from pipeline.physics.arrays import Array
+from pipeline.physics.arrays import Reals
 from pipeline.physics.burst import BurstSolution
 from pipeline.physics.inverse import Solution
 from pipeline.physics.known_polarization import KnownPolarizationSolution
-from pipeline.physics.likelihood import Source
+from pipeline.physics.likelihood import SourceModel
 from pipeline.physics.quadrupole import angles_of
 from pipeline.physics.theories import NewmanPenrose
 
@@ -25,7 +25,7 @@ _AMPLITUDES = {
 }
 
 
-def eigenvector_rows(solution: Solution, source: Source) -> Iterator[Row]:
+def eigenvector_rows(solution: Solution, source: SourceModel) -> Iterator[Row]:
     columns = _direction(solution.axis) | {
         name: getattr(solution, name) for name in _AMPLITUDES[source]
     }
@@ -43,7 +43,7 @@ def eigenvector_rows(solution: Solution, source: Source) -> Iterator[Row]:
         yield row
 
 
-def likelihood_row(solution: BurstSolution, source: Source) -> Row:
+def likelihood_row(solution: BurstSolution, source: SourceModel) -> Row:
     """Of several samples, the amplitudes are the loudest one's."""
     row = _direction(solution.axis) | {
         "error90_deg": np.degrees(solution.error90),
@@ -106,7 +106,7 @@ def known_polarization_rows(solution: KnownPolarizationSolution) -> Iterator[Row
         yield blank | {"locus": "undetermined"}
 
 
-def _with_locus(row: Row, normal: Array | None) -> Row:
+def _with_locus(row: Row, normal: Reals | None) -> Row:
     if normal is None:
         return {"locus": "axis"} | row | dict.fromkeys(_vector("normal", np.zeros(3)))
     unknown = ("beta", "gamma", "axis", "error90", "h_", "plus", "ellipticity")
@@ -114,12 +114,12 @@ def _with_locus(row: Row, normal: Array | None) -> Row:
     return {"locus": "plane"} | known | _vector("normal", normal)
 
 
-def _direction(axis: Array) -> Row:
+def _direction(axis: Reals) -> Row:
     beta, gamma = np.degrees(angles_of(axis))
     return {"beta_deg": beta, "gamma_deg": gamma} | _vector("axis", axis)
 
 
-def _vector(name: str, vector: Array) -> Row:
+def _vector(name: str, vector: Reals) -> Row:
     return {
         f"{name}_{letter}": component for letter, component in zip("xyz", vector.T, strict=True)
     }

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pipeline.physics.arrays import Array
+from pipeline.physics.arrays import Reals
 from pipeline.physics.burst import burst_axis
 from pipeline.physics.inverse import solve
 from pipeline.physics.likelihood import patterns
@@ -26,12 +26,12 @@ ROUNDING = 1e-13
 class Minimum:
     """The eigenvector against the numerical minimum, one entry for each trial."""
 
-    snr: Array
-    eigenvector_q: Array
-    numerical_q: Array
-    excess: Array
+    snr: Reals
+    eigenvector_q: Reals
+    numerical_q: Reals
+    excess: Reals
     """The eigenvector's Q less the numerical one, over the sum of g^2."""
-    separation: Array
+    separation: Reals
     """Between the two axes, in radians."""
 
 
@@ -39,14 +39,14 @@ class Minimum:
 class PolarizationVariance:
     """The paper's Figure 2. Variances have shape (betas, snrs), in square radians."""
 
-    snr: Array
-    paper: Array
+    snr: Reals
+    paper: Reals
     """Of atan(hx / h+), each in the frame of the estimated direction."""
-    direction_free: Array
+    direction_free: Reals
     """Of the same angle taken from the two other eigenvectors: twice the turn of the stretch about
     the wave.
     """
-    predicted: Array
+    predicted: Reals
     """(1 + 4 cot^2 beta) / snr^2."""
 
 
@@ -54,12 +54,12 @@ class PolarizationVariance:
 class DirectionError:
     """Root-mean-square errors over the whole sky, in radians, at each SNR."""
 
-    snr: Array
-    wave: Array
-    blow: Array
-    circular_burst: Array
+    snr: Reals
+    wave: Reals
+    blow: Reals
+    circular_burst: Reals
     """A circularly polarized burst, from the sum of A^2 over both quadratures."""
-    circular_sample: Array
+    circular_sample: Reals
     """The same burst, from one quadrature alone."""
 
 
@@ -118,17 +118,17 @@ def direction_error(rng: np.random.Generator, trials: int) -> DirectionError:
     return DirectionError(snr, *np.transpose(errors))
 
 
-def _random_axes(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+def _random_axes(rng: np.random.Generator, shape: tuple[int, ...]) -> Reals:
     return axis_from_angles(np.arccos(rng.uniform(-1, 1, shape)), rng.uniform(-np.pi, np.pi, shape))
 
 
-def _waves(rng: np.random.Generator, axes: Array, snr: Array) -> Array:
+def _waves(rng: np.random.Generator, axes: Reals, snr: Reals) -> Reals:
     angle = rng.uniform(0, 2 * np.pi, len(axes))
     return np.asarray(
         np.einsum("nmp,pn->nm", patterns(axes), snr * np.array([np.cos(angle), np.sin(angle)]))
     )
 
 
-def _angle_variance(error: Array) -> float:
+def _angle_variance(error: Reals) -> float:
     """A tangent fixes its angle only up to pi."""
     return float(np.mean(((error + np.pi / 2) % np.pi - np.pi / 2) ** 2))

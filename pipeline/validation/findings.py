@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.physics.arrays import Array
+from pipeline.physics.arrays import Reals
 from pipeline.validation.experiments import (
     BETAS_DEG,
     ROUNDING,
@@ -76,7 +76,7 @@ def judge(
     return findings
 
 
-def _ratio(what: str, ratios: Array, variance_of_each: float) -> Finding:
+def _ratio(what: str, ratios: Reals, variance_of_each: float) -> Finding:
     allowed = _ALLOWED_DEVIATIONS * np.sqrt(variance_of_each / len(ratios)) + _NONLINEARITY
     return Finding(
         what, f"{ratios.mean():.3f}", f"1 +- {allowed:.3f}", bool(abs(ratios.mean() - 1) < allowed)

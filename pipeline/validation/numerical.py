@@ -9,7 +9,7 @@ import math
 import numpy as np
 from scipy.optimize import minimize
 
-from pipeline.physics.arrays import Array
+from pipeline.physics.arrays import Reals
 
 _BETA, _GAMMA = (
     grid.ravel()
@@ -18,7 +18,7 @@ _BETA, _GAMMA = (
 _AROUND = np.array([(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (1, -1), (-1, 1), (-1, -1)]).T
 
 
-def _patterns(beta: Array, gamma: Array) -> Array:
+def _patterns(beta: Reals, gamma: Reals) -> Reals:
     """h1..h5 for unit h+ and for unit hx, shape (2, 5, ...). The two are orthonormal."""
     cos_b = np.cos(beta)
     sin_b = np.sin(beta)
@@ -42,7 +42,7 @@ def _patterns(beta: Array, gamma: Array) -> Array:
 _GRID = _patterns(_BETA, _GAMMA)
 
 
-def square_error(g: Array, beta: Array, gamma: Array) -> Array:
+def square_error(g: Reals, beta: Reals, gamma: Reals) -> Reals:
     """Q at the best h+ and hx, for `g` of shape (5, ...) and angles that broadcast against the rest
     of it.
     """
@@ -51,12 +51,12 @@ def square_error(g: Array, beta: Array, gamma: Array) -> Array:
     return np.asarray(((g - fitted) ** 2).sum(axis=0))
 
 
-def _best_on_grid(g: Array) -> tuple[Array, Array]:
+def _best_on_grid(g: Reals) -> tuple[Reals, Reals]:
     best = ((g @ _GRID) ** 2).sum(axis=0).argmax(axis=-1)
     return _BETA[best], _GAMMA[best]
 
 
-def fit_one(g: Array) -> tuple[float, float, float]:
+def fit_one(g: Reals) -> tuple[float, float, float]:
     """(Q, beta, gamma) for one event of order one, as one would fit it with SciPy: a coarse grid,
     then BFGS.
     """
@@ -64,7 +64,7 @@ def fit_one(g: Array) -> tuple[float, float, float]:
     return float(found.fun), float(found.x[0]), float(found.x[1])
 
 
-def fit_many(g: Array) -> tuple[Array, Array, Array]:
+def fit_many(g: Reals) -> tuple[Reals, Reals, Reals]:
     """(Q, beta, gamma) for events of shape (n, 5): the grid, then a compass search down to 1e-9
     radians.
     """

@@ -23,7 +23,8 @@ import psutil
 import zmq
 
 from pipeline.demo.local import write_local_config
-from pipeline.journal.database import new_journal_name, open_for_writing
+from pipeline.journal.database import open_for_writing
+from pipeline.journal.lineage import new_name
 from pipeline.page.routes import SPANS_S
 from pipeline.physics.gpstime import NS, gps_ns_from_unix
 
@@ -56,7 +57,7 @@ def fill_journal(folder, antenna):
         return seq, str(seq), gps_ns, "glitch", 9.0, msgpack.packb(brief | {"rest": bytes(2500)})
 
     with (
-        closing(open_for_writing(folder, antenna, new_journal_name())[0]) as connection,
+        closing(open_for_writing(folder, antenna, new_name())[0]) as connection,
         connection,
     ):
         connection.execute("BEGIN")

@@ -1,6 +1,5 @@
 """The SQLite file under `state_dir`: its schema, and how it is opened."""
 
-import secrets
 import sqlite3
 from contextlib import closing
 from pathlib import Path
@@ -9,6 +8,7 @@ from pipeline.errors import InputError
 
 FILE_NAME = "journal.sqlite"
 SCHEMA_VERSION = 1
+SIGNATURE = b"SQLite format 3\0"
 
 _SCHEMA = (
     "CREATE TABLE facts (name TEXT PRIMARY KEY, value NOT NULL)",
@@ -21,10 +21,6 @@ _SCHEMA = (
 _DAMAGED = ("SQLITE_CORRUPT", "SQLITE_NOTADB", "SQLITE_ERROR")  # the last is a missing table
 # Reading all of a larger file would cost every restart seconds of live time.
 _VETTED_BYTES = 256 << 20
-
-
-def new_journal_name() -> str:
-    return secrets.token_hex(8)
 
 
 def file_identity(folder: Path) -> tuple[int, int] | None:
@@ -45,19 +41,28 @@ def vet(folder: Path, antenna: str) -> None:
         return
     with closing(connection):
         if (folder / FILE_NAME).stat().st_size <= _VETTED_BYTES:
-            try:
-                [(finding,)] = connection.execute("PRAGMA quick_check(1)")
-            except sqlite3.Error as error:
-                finding = str(error)
-            if finding != "ok":
-                raise damaged(folder, finding.splitlines()[-1])
+            check_whole(connection, folder / FILE_NAME)
 
 
 def damaged(folder: Path, finding: object) -> InputError:
-    return InputError(
-        f"{folder / FILE_NAME}: is damaged ({finding}); restore it, or move it aside to start"
-        " afresh"
-    )
+    """The refusal of the journal in this folder, for the caller to raise."""
+    return damaged_file(folder / FILE_NAME, finding)
+
+
+def damaged_file(path: Path, finding: object) -> InputError:
+    """The same for a journal or a backup under any name."""
+    advice = "; restore it, or move it aside to start afresh" if path.name == FILE_NAME else ""
+    return InputError(f"{path}: is damaged ({finding}){advice}")
+
+
+def check_whole(connection: sqlite3.Connection, path: Path) -> None:
+    """Reads all of the file. Raises InputError if it is damaged."""
+    try:
+        [(finding,)] = connection.execute("PRAGMA quick_check(1)")
+    except sqlite3.Error as error:
+        finding = str(error)
+    if finding != "ok":
+        raise damaged_file(path, finding.splitlines()[-1])
 
 
 def open_for_writing(folder: Path, antenna: str, journal: str) -> tuple[sqlite3.Connection, str]:
@@ -69,7 +74,7 @@ def open_for_writing(folder: Path, antenna: str, journal: str) -> tuple[sqlite3.
         folder / FILE_NAME, timeout=0.2, isolation_level=None, check_same_thread=False
     )
     try:
-        name = _stored_name(connection, folder, antenna)
+        name = _stored_name(connection, folder / FILE_NAME, antenna)
         # KiB. The default fills 2 MB with rows never read again.
         connection.execute("PRAGMA cache_size = -256")
         connection.execute("PRAGMA journal_mode = WAL")
@@ -95,24 +100,29 @@ def open_for_reading(folder: Path, antenna: str) -> sqlite3.Connection | None:
 
     Raises InputError if something has, and cannot be read.
     """
-    path = (folder / FILE_NAME).absolute()
+    return read_only(folder / FILE_NAME, antenna)
+
+
+def read_only(path: Path, antenna: str | None) -> sqlite3.Connection | None:
+    """As `open_for_reading`, for a journal or a backup under any name, and of any antenna."""
+    path = path.absolute()
     problem = ""
     if not path.exists():
         return None
     # A reader of a write-ahead log normally needs a scratch file, which a full or read-only disk
     # may not allow.
-    log = path.with_name(FILE_NAME + "-wal")
+    log = path.with_name(path.name + "-wal")
     ways = [("mode=ro", "NORMAL"), ("mode=ro&vfs=unix-none", "EXCLUSIVE")]
-    for options, locking in ways + [("immutable=1", "NORMAL")] * (
-        not log.exists() or not log.stat().st_size
-    ):
+    if not log.exists() or not log.stat().st_size:
+        ways.append(("immutable=1", "NORMAL"))
+    for options, locking in ways:
         connection = None
         try:
             connection = sqlite3.connect(
                 f"{path.as_uri()}?{options}", timeout=0.2, uri=True, check_same_thread=False
             )
             connection.execute(f"PRAGMA locking_mode = {locking}")
-            if _stored_name(connection, folder, antenna) is None:
+            if _stored_name(connection, path, antenna) is None:
                 return None
             opened = connection
             connection = None
@@ -125,9 +135,8 @@ def open_for_reading(folder: Path, antenna: str) -> sqlite3.Connection | None:
     raise InputError(f"{path}: cannot be read: {problem}")
 
 
-def _stored_name(connection: sqlite3.Connection, folder: Path, antenna: str) -> str | None:
+def _stored_name(connection: sqlite3.Connection, path: Path, antenna: str | None) -> str | None:
     """None if the file is new. One that is not ours to use is refused."""
-    path = folder / FILE_NAME
     try:
         version = connection.execute("PRAGMA user_version").fetchone()[0]
         if (
@@ -144,11 +153,12 @@ def _stored_name(connection: sqlite3.Connection, folder: Path, antenna: str) -> 
         )
     except sqlite3.DatabaseError as error:
         if error.sqlite_errorname.startswith(_DAMAGED):
-            raise damaged(folder, error) from None
+            raise damaged_file(path, error) from None
         raise
     if len(facts) < 2:
-        raise damaged(folder, "it does not say whose it is")
-    if (owner := facts["antenna"]) != antenna:
+        raise damaged_file(path, "it does not say whose it is")
+    owner = facts["antenna"]
+    if antenna not in (None, owner):
         raise InputError(
             f"{path}: belongs to antenna {owner!r}, not {antenna!r}; give each its own"
             " output.state_dir"

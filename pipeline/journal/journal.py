@@ -13,11 +13,12 @@ from typing import Any, NamedTuple
 
 import msgpack
 import msgspec
+import structlog
 
 from pipeline.errors import InputError
 from pipeline.events.candidate import Candidate
 from pipeline.events.segments import Segment, around, duration_ns, union, without
-from pipeline.journal import database
+from pipeline.journal import database, lineage
 from pipeline.journal.state_folder import StateFolder
 from pipeline.search.rank.repeats import Reported
 
@@ -46,7 +47,10 @@ class Journal:
         self._facts: dict[str, object] = {}
         self._connection: sqlite3.Connection | None = None
         self._file: tuple[int, int] | None = None
-        self.name = database.new_journal_name()
+        self.name = lineage.new_name()
+        self._former_name: str | None = None
+        """Of a restored journal, which has it on the disk until the first commit."""
+        self._is_noted = False
         self.last_seq = 0
         self.problem = ""
         """Why the latest write failed; empty if it did not."""
@@ -72,16 +76,41 @@ class Journal:
             self.problem = str(error)
             self._connection = database.open_for_reading(path, self._antenna)
         self._file = database.file_identity(path) if self._connection else None
-        self.name = str(self.fact("journal") or self.name)
-        stored = [row[0] or 0 for row in self.query("SELECT max(seq) FROM candidates")]
-        self.last_seq = max([self._folder.highest_seq(self.name), *stored])
-        self._folder.note_highest_seq(self.name, self.last_seq)
+        self._resume_numbering()
         # So that the first commit shows whether the disk works.
         self._facts["last_seq"] = self.last_seq
         totals = self.query("SELECT total(end_ns - start_ns) FROM segments")
         self.live_ns = round(totals[0][0]) if totals else 0
         latest = self.query("SELECT start_ns, end_ns FROM segments ORDER BY end_ns DESC LIMIT 1")
         self.latest_segment: Segment | None = latest[0] if latest else None
+
+    def _resume_numbering(self) -> None:
+        """No number may name two candidates under one name, or consumers would skip the second."""
+        stored_name = self.fact("journal")
+        stored = self.query("SELECT max(seq) FROM candidates")
+        self.last_seq = (stored[0][0] or 0) if stored else 0
+        is_new = stored_name in (None, self.name)
+        if not is_new:
+            self.name = str(stored_name)
+        given_out = self._folder.highest_seq(self.name)
+        if given_out is not None:
+            self.last_seq = max(self.last_seq, given_out)
+        elif not is_new:
+            self._former_name = self.name
+            self.name = lineage.name_after_restore(self.name, self.last_seq)
+            self._facts["journal"] = self.name
+            structlog.get_logger().warning(
+                "the journal was restored or moved here: it takes a new name, and consumers go on"
+                " from its last candidate",
+                journal=self.name,
+                last_seq=self.last_seq,
+            )
+            if not self.problem:
+                self.commit()
+        self._note_highest_seq()
+
+    def _note_highest_seq(self) -> None:
+        self._is_noted = self._folder.note_highest_seq(self.name, self.last_seq)
 
     def _reopen(self) -> sqlite3.Connection:
         path = self._folder.path
@@ -100,7 +129,7 @@ class Journal:
                 )
             raise
         # As when a disk is mounted after the start: our numbers would overwrite its own.
-        if name != self.name:
+        if name not in (self.name, self._former_name):
             connection.close()
             raise OSError(
                 "another journal has appeared in state_dir; restart the service to use it"
@@ -142,7 +171,7 @@ class Journal:
             # A failed disk is tried again by the next `commit`, not by every candidate.
             if not self.problem:
                 self.commit()
-            self._folder.note_highest_seq(self.name, entry.seq)
+            self._note_highest_seq()
             if len(self._entries) > MAX_UNSTORED:
                 self._drop_oldest()
         return entry
@@ -195,6 +224,9 @@ class Journal:
                         else self._reopen()
                     )
                 self.problem = ""
+                # Once the note has its place on the disk, even a full one lets it be overwritten.
+                if not self._is_noted:
+                    self._note_highest_seq()
             except (OSError, sqlite3.Error, InputError) as error:
                 self.problem = str(error)
 

@@ -1,6 +1,4 @@
-"""`state_dir` itself: the lock that keeps a second service out, and a note of the highest number
-given out.
-"""
+"""`state_dir` itself: the lock that keeps a second service out, and the highest number given."""
 
 import fcntl
 import os
@@ -46,23 +44,42 @@ class StateFolder:
             os.close(self._lock)
             self._lock = None
 
-    def highest_seq(self, journal: str) -> int:
-        """Above the journal's own after an outage of the disk, or when it was restored from
-        a copy."""
+    def highest_seq(self, journal: str) -> int | None:
+        """The last number that this journal gave out here; None if the folder does not know it.
+
+        It is above the journal's own after an outage of the disk, or after a restore.
+        """
         with suppress(OSError, ValueError):
             name, seq = (self.path / _HIGHEST_SEQ).read_text().split()
-            return int(seq) if name == journal and int(seq) < 2**62 else 0
-        return 0
+            if name == journal and 0 <= int(seq) < 2**62:
+                return int(seq)
+        return None
 
-    def note_highest_seq(self, journal: str, seq: int) -> None:
-        """Overwritten in place, which a full disk allows, so that a published number is never used
-        again.
+    def note_highest_seq(self, journal: str, seq: int) -> bool:
+        """Overwritten in place, which a full disk allows, so that no number is used twice.
+
+        Returns whether it was written.
         """
         if self._lock is None:
-            return
+            return False
         with suppress(OSError):
             file = os.open(_HIGHEST_SEQ, os.O_WRONLY | os.O_CREAT, 0o666, dir_fd=self._lock)
             try:
-                os.write(file, f"{journal} {seq:20d}\n".encode())
+                note = f"{journal} {seq:20d}\n".encode()
+                written = os.write(file, note)
+                if os.fstat(file).st_size > len(note):  # an earlier name was longer
+                    os.ftruncate(file, len(note))
+                return written == len(note)
             finally:
                 os.close(file)
+        return False
+
+
+def sync_folder(folder: Path) -> None:
+    """So that a new name survives a power cut. Some network disks do not allow it."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

@@ -16,7 +16,7 @@ from pipeline.formats.frames import FrameDecoder, FrameError
 from pipeline.logs import Throttled
 from pipeline.transport.subscriber import Subscriber
 
-_NO_FRAME_OF_OURS = ("other_antenna", "too_large", "malformed")
+NO_FRAME_OF_OURS = ("other_antenna", "too_large", "malformed")
 
 
 def record(config: Config, out: Path, seconds: float, stopping: Callable[[], bool]) -> None:
@@ -64,12 +64,12 @@ def _copy(
         except FrameError as error:
             if error.reason != "other_antenna":
                 log.warning("frame does not fit", error.reason, detail=str(error))
-            if error.reason in _NO_FRAME_OF_OURS:
+            if error.reason in NO_FRAME_OF_OURS:
                 continue
             # Its length is unknown. Counting it as nothing would record until the disk is full.
             samples += (now - (saved_at or now)) * rate_hz
         file.write(message)
         file.flush()
-        frames = frames + 1
+        frames += 1
         saved_at = now
     return frames, samples / rate_hz

@@ -9,16 +9,18 @@ import zmq
 
 from pipeline.formats.frames import BoundedUnpacker, FrameError
 from pipeline.journal.journal import Journal
+from pipeline.journal.pruning import archived_between
 from pipeline.service.metrics import Metrics
 from pipeline.transport.sockets import Socket
 
 MAX_REQUEST_BYTES = 4096
 PAGE_CANDIDATES = 100
 PAGE_SEGMENTS = 1000
+_MOST_ARCHIVED_RUNS = 10_000  # a page has one between each two candidates, for each pruning
 _LARGEST = 2**63 - 1
 
 
-class Recovery:
+class RecoveryServer:
     """The socket is a ROUTER, so a consumer that never reads its reply holds up no other."""
 
     def __init__(self, socket: Socket, journal: Journal, metrics: Metrics) -> None:
@@ -59,13 +61,20 @@ class Recovery:
                 segments = journal.segments_after(after, PAGE_SEGMENTS + 1)
                 return {"segments": segments[:PAGE_SEGMENTS], "more": len(segments) > PAGE_SEGMENTS}
             entries, last_seq = journal.published_after(after, PAGE_CANDIDATES + 1)
+            # Asked second, so that a candidate that is being pruned is in one answer or in both.
+            reach = entries[-1].seq if len(entries) > PAGE_CANDIDATES else last_seq
+            archived = archived_between(journal.query, after, reach, _MOST_ARCHIVED_RUNS)
         except sqlite3.Error as error:
             return {"error": f"the journal cannot be read: {error}"}
         candidates = [msgspec.Raw(entry.message) for entry in entries[:PAGE_CANDIDATES]]
         more = len(entries) > PAGE_CANDIDATES
-        return {
+        page = {
             "candidates": candidates,
             "more": more,
             "last_seq": last_seq,
             "journal": journal.name,
         }
+        return page | {"archived": archived} if archived else page
+
+
+Recovery = RecoveryServer

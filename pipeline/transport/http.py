@@ -34,20 +34,24 @@ def json_reply(value: object, status: int = 200) -> Reply:
 
 
 class HttpServer(socketserver.ThreadingTCPServer):
-    allow_reuse_address = daemon_threads = True
+    allow_reuse_address = True
+    daemon_threads = True
     block_on_close = False
     request_queue_size = 64
     timeout = 0.25
 
-    def __init__(self, address: str, routes: Mapping[str, Route]) -> None:
+    def __init__(
+        self, address: str, routes: Mapping[str, Route], place: str = "output.http"
+    ) -> None:
+        """`place` names the setting that gave the address, for refusals."""
         self.routes = routes
         self._room = threading.BoundedSemaphore(MAX_CONNECTIONS)
-        host, port = split_address(address, "output.http")
+        host, port = split_address(address, place)
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
         try:
             super().__init__(("" if host == "*" else host, port), _Handler)
         except OSError as error:
-            raise InputError(f"output.http: cannot listen on {address}: {error.strerror}") from None
+            raise InputError(f"{place}: cannot listen on {address}: {error.strerror}") from None
 
     def run(self, stop: threading.Event) -> None:
         while not stop.is_set():

@@ -1,8 +1,13 @@
 """The settings of every socket, and who may connect to those that the service binds."""
 
+import errno
+import os
+import stat
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from socket import AF_UNIX
+from socket import socket as PlainSocket
 from typing import NamedTuple, TypeAlias
 
 import zmq
@@ -39,9 +44,9 @@ class _AllowList:
 def server_keys(security: Security) -> ServerKeys | None:
     if not (security.secret_key and security.allowed_clients):
         return None
-    return ServerKeys(
-        *load_pair(Path(security.secret_key)), load_allowed(Path(security.allowed_clients))
-    )
+    public, secret = load_pair(Path(security.secret_key))
+    # Whoever holds the service's own secret key is its operator.
+    return ServerKeys(public, secret, load_allowed(Path(security.allowed_clients)) | {public})
 
 
 @contextmanager
@@ -77,6 +82,9 @@ def new_socket(context: Context, kind: int, endpoint: str, **options: int) -> So
 def bound(
     context: Context, kind: int, endpoint: str, keys: ServerKeys | None, place: str, **options: int
 ) -> Socket:
+    """A listening socket. Raises InputError, naming `place`, if the address cannot be had."""
+    if endpoint.startswith("ipc://") and (obstacle := _obstacle(endpoint.removeprefix("ipc://"))):
+        raise InputError(f"{place}: cannot listen on {endpoint}: {obstacle}")
     socket = new_socket(context, kind, endpoint, **options)
     if keys:
         socket.curve_publickey = keys.public
@@ -90,3 +98,27 @@ def bound(
             f"{place}: cannot listen on {endpoint}: {zmq.strerror(error.errno or 0)}"
         ) from None
     return socket
+
+
+def _obstacle(path: str) -> str:
+    """Why this ipc:// path must not be bound; empty if it may be.
+
+    ZeroMQ removes whatever is there: a user's file, or the socket of a running service, whose
+    consumers would then hear the newcomer. A socket that a crash has left accepts no connection.
+    """
+    try:
+        if not stat.S_ISSOCK(Path(path).stat().st_mode):
+            return "a file that is not a socket has that name"
+    except (OSError, ValueError):  # nothing is there, or binding will say what is wrong
+        return ""
+    with PlainSocket(AF_UNIX) as probe:
+        probe.setblocking(False)
+        try:
+            probe.connect(path)
+        except (ConnectionRefusedError, FileNotFoundError):
+            return ""
+        except BlockingIOError:  # a listener whose queue is full
+            pass
+        except OSError as error:
+            return error.strerror or str(error)
+    return os.strerror(errno.EADDRINUSE)

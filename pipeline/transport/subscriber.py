@@ -1,5 +1,4 @@
-"""The connection to the acquisition system, which is rebuilt whenever it may have
-failed silently."""
+"""The connection to the acquisition system, rebuilt whenever it may have failed silently."""
 
 import time
 from collections.abc import Callable
@@ -87,7 +86,7 @@ class Subscriber:
             return None
         while socket.get(_MORE):
             message = socket.recv()
-            parts = parts + 1
+            parts += 1
         self._heard_at = time.monotonic()
         self._has_heard = True
         return message if parts == 2 else b""

@@ -14,8 +14,9 @@ import msgspec
 import structlog
 
 from pipeline.coincidence.agreement import Tolerances
-from pipeline.coincidence.finding import add_rates, coincidence_record, find_coincidences, member_of
-from pipeline.coincidence.waves import Event, SiteWaves, site_waves, wave_array
+from pipeline.coincidence.finding import add_rates, complete, find_matches
+from pipeline.coincidence.waves import PairedCandidate, SiteWaves, site_waves, wave_array, wave_row
+from pipeline.events.coincidence import Coincidence, member_record
 from pipeline.events.records import Record
 from pipeline.events.segments import Segment, union
 
@@ -62,14 +63,14 @@ class History:
     def add_candidate(self, index: int, candidate: Record) -> None:
         """Raises msgspec.ValidationError if it is not a candidate."""
         site = self._sites[index]
-        event = msgspec.convert(candidate, Event)
+        event = msgspec.convert(candidate, PairedCandidate)
         if site.complete_from_ns is None:
             site.complete_from_ns = 0 if candidate.get("seq") == 1 else event.gps_ns
         if event.kind != "wave" or event.gps_ns in site.waves:
             return
         site.waves[event.gps_ns] = (
-            event.row(event.gps_ns),
-            msgspec.msgpack.encode(member_of(candidate)),
+            wave_row(event, event.gps_ns),
+            msgspec.msgpack.encode(member_record(candidate)),
         )
         site.fresh.add(event.gps_ns)
         if len(site.waves) > self._depth:
@@ -85,57 +86,58 @@ class History:
                 "waves come later than the history reaches; run coincide on exported lists",
                 site=event.antenna,
             )
-        (self._too_late.add if late else self._too_late.discard)(index)
+        if late:
+            self._too_late.add(index)
+        else:
+            self._too_late.discard(index)
 
     def add_live_time(self, index: int, segments: Iterable[Segment]) -> None:
-        """Also says that the site's past has all come in: rates from a part of it would
-        be wrong."""
+        """Also says that the site's past has all come in: rates from a part would be wrong."""
         site = self._sites[index]
         site.live = union([*site.live, *segments])[-MAX_SEGMENTS:]
         site.caught_up = True
 
-    def note_reported(self, record: Record) -> None:
+    def note_reported(self, coincidence: Coincidence) -> None:
         """Of each coincidence that an earlier run reported, in order."""
-        report = _Report(record["id"], record["revision"], frozenset(record["ids"]))
-        for antenna, member in zip(record["antennas"], record["ids"], strict=True):
+        report = _Report(coincidence.id, coincidence.revision, frozenset(coincidence.ids))
+        for antenna, member in zip(coincidence.antennas, coincidence.ids, strict=True):
             reports = self._reports.setdefault(antenna, {})
             reports[member] = report
             if len(reports) > 2 * self._depth:
                 del reports[next(iter(reports))]
-        self._seq = record["seq"]
+        self._seq = coincidence.seq
 
     def new_coincidences(self) -> list[Record]:
+        """Those that the waves added since the last call make, or revise."""
         if not any(site.fresh and site.caught_up for site in self._sites):
             return []
         sites = [site.searchable() for site in self._sites]
         news = []
-        for found in find_coincidences(sites, self._tolerances):
-            if any(origin in self._sites[k].fresh for k, origin in found.origins.items()):
-                members = [
-                    msgspec.msgpack.decode(self._sites[k].waves[at][1])
-                    for k, at in found.origins.items()
-                ]
-                earlier = [
-                    r for m in members if (r := self._reports.get(m["antenna"], {}).get(m["id"]))
-                ]
-                if not any(
-                    report.ids >= {member["id"] for member in members} for report in earlier
-                ):
-                    news.append(
-                        (
-                            found,
-                            members,
-                            max(earlier, key=lambda report: report.revision, default=None),
-                        )
-                    )
+        for match in find_matches(sites, self._tolerances):
+            waves = [(self._sites[k], gps_ns) for k, gps_ns in match.origins.items()]
+            if not any(gps_ns in site.fresh for site, gps_ns in waves):
+                continue
+            members = [msgspec.msgpack.decode(site.waves[gps_ns][1]) for site, gps_ns in waves]
+            ids = {member["id"] for member in members}
+            earlier = self._reports_of(members)
+            if not any(report.ids >= ids for report in earlier):
+                latest = max(earlier, key=lambda report: report.revision, default=None)
+                news.append((match, members, latest))
         for site in self._sites:
             if site.caught_up:
                 site.fresh.clear()
-        add_rates([found for found, _, _ in news], sites, self._slides, self._tolerances)
+
+        add_rates([match for match, _, _ in news], sites, self._slides, self._tolerances)
         records = []
-        for found, members, previous in news:
-            records.append(coincidence_record(found, members, self._seq + 1))
-            if previous:
-                records[-1] |= {"id": previous.id, "revision": previous.revision + 1}
-            self.note_reported(records[-1])
+        for match, members, latest in news:
+            coincidence = complete(match, members, self._seq + 1)
+            if latest:
+                coincidence.id = latest.id
+                coincidence.revision = latest.revision + 1
+            self.note_reported(coincidence)
+            records.append(coincidence.as_record())
         return records
+
+    def _reports_of(self, members: list[Record]) -> list[_Report]:
+        found = (self._reports.get(member["antenna"], {}).get(member["id"]) for member in members)
+        return [report for report in found if report]

@@ -7,11 +7,12 @@ from pathlib import Path
 import structlog
 
 from pipeline.coincidence.agreement import Tolerances
-from pipeline.coincidence.finding import add_rates, coincidence_record, find_coincidences
+from pipeline.coincidence.finding import add_rates, complete, find_matches
 from pipeline.coincidence.site_files import read_site
 from pipeline.coincidence.slides import common_live_time
 from pipeline.errors import InputError
 from pipeline.files.replacing import refuse_overwriting
+from pipeline.formats.event_tables import segments_csv_path
 from pipeline.formats.lists import CandidateList
 from pipeline.formats.segments import segments_path
 
@@ -21,9 +22,9 @@ log = structlog.get_logger()
 def coincide_files(
     paths: Sequence[Path], out: Path, slides: int, tolerances: Tolerances, table_time_error_s: float
 ) -> CandidateList:
-    """Writes the coincidences to `out`, and beside it the time in which there could have
-    been any."""
-    refuse_overwriting([out, segments_path(out)], [*paths, *map(segments_path, paths)])
+    """Writes the coincidences to `out`, and beside it the time in which there could be any."""
+    beside = [*map(segments_path, paths), *map(segments_csv_path, paths)]
+    refuse_overwriting([out, segments_path(out)], [*paths, *beside])
     for path in paths:
         if segments_path(path).resolve() == segments_path(out).resolve():
             raise InputError(
@@ -33,7 +34,7 @@ def coincide_files(
     with CandidateList(out) as written:
         files = sorted(
             (read_site(path, table_time_error_s) for path in paths),
-            key=lambda f: not f.site.has_directions,
+            key=lambda file: not file.site.has_directions,
         )
         if not files[0].site.has_directions:
             raise InputError(
@@ -51,13 +52,13 @@ def coincide_files(
             written.add_segment(*segment)
         if not written.live_ns:
             log.warning("no two sites were live at the same time")
-        found = find_coincidences(sites, tolerances)
-        add_rates(found, sites, slides, tolerances)
+        matches = find_matches(sites, tolerances)
+        add_rates(matches, sites, slides, tolerances)
         records = [
-            file.records({c.origins[k] for c in found if k in c.origins})
+            file.records({match.origins[k] for match in matches if k in match.origins})
             for k, file in enumerate(files)
         ]
-        for seq, coincidence in enumerate(found, start=1):
-            members = [records[k][origin] for k, origin in coincidence.origins.items()]
-            written.add(coincidence_record(coincidence, members, seq))
+        for seq, match in enumerate(matches, start=1):
+            members = [records[k][origin] for k, origin in match.origins.items()]
+            written.add(complete(match, members, seq).as_record())
     return written

@@ -6,13 +6,14 @@ times says which slide they meet in.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
 from pipeline.coincidence.agreement import (
+    PAIR_DOF,
     Tolerances,
     agree,
     axis_variance,
@@ -20,7 +21,8 @@ from pipeline.coincidence.agreement import (
     own_time_variance,
     window_s,
 )
-from pipeline.physics.arrays import Array
+from pipeline.coincidence.waves import Waves
+from pipeline.physics.arrays import Integers, Mask, Reals
 
 _PAIRS_AT_ONCE = 1 << 16  # keeps the temporaries in the processor's cache
 _GROUPS_AT_ONCE = 1 << 12
@@ -28,32 +30,40 @@ _GROUPS_AT_ONCE = 1 << 12
 
 @dataclass(frozen=True)
 class Slides:
-    """Time runs round a ring of `ring_s`, so that every slide has all of the live time."""
+    """Circular time slides: time wraps after `period_s`, so every slide has all the live time."""
 
     count: int
     step_s: float
-    ring_s: float
+    period_s: float
 
 
 class Groups(NamedTuple):
-    slide: Array
-    members: Array
+    slide: Integers
+    members: Integers
     """Of each member among its site's waves, shape (groups, sites); -1 for a site that has none."""
-    statistic: Array
+    statistic: Reals
 
 
-class _Part(NamedTuple):
-    """Groups of one set of sites."""
+class _Trials(NamedTuple):
+    """Groups of one set of sites that may agree. Times are as slid, from the first member's."""
 
-    slide: Array
-    members: Array
-    times_s: Array
-    statistic: Array
+    slide: Integers
+    members: Integers
+    times_s: Reals
+
+
+class _Passed(NamedTuple):
+    """Those that do agree."""
+
+    slide: Integers
+    members: Integers
+    times_s: Reals
+    statistic: Reals
 
 
 def find_groups(
-    waves: Sequence[Array],
-    times_s: Sequence[Array],
+    waves: Sequence[Waves],
+    times_s: Sequence[Reals],
     directional: int,
     tolerances: Tolerances,
     slides: Slides | None,
@@ -64,60 +74,67 @@ def find_groups(
     of them.
     """
 
-    def tested(sites: tuple[int, ...], batches: Iterator[tuple[Array, Array, Array]]) -> _Part:
-        kept = [
-            _Part(
-                np.empty(0, int),
-                np.empty((0, len(sites)), int),
-                np.empty((0, len(sites))),
-                np.empty(0),
-            )
-        ]
-        for slide, index, times in batches:
-            for start in range(0, len(slide), _GROUPS_AT_ONCE):
-                at = slice(start, start + _GROUPS_AT_ONCE)
-                members = gather([waves[site] for site in sites], index[at])
-                fit = agree(
-                    members, times[at], tolerances, sum(site < directional for site in sites)
-                )
-                kept.append(
-                    _Part(
-                        *(x[fit.passed] for x in (slide[at], index[at], times[at], fit.statistic))
-                    )
-                )
-        return _Part(*map(np.concatenate, zip(*kept, strict=True)))
+    def tested(sites: tuple[int, ...], trials: Iterator[_Trials]) -> _Passed:
+        spheres = len([site for site in sites if site < directional])
+        return _test([waves[site] for site in sites], trials, spheres, tolerances)
 
-    parts: dict[tuple[int, ...], _Part] = {}
+    passed: dict[tuple[int, ...], _Passed] = {}
     for a, b in combinations(range(len(waves)), 2):
         if a < directional:
-            shift = slides and Slides(slides.count, slides.step_s * (b - a), slides.ring_s)
-            parts[a, b] = tested(
-                (a, b), _pairs(waves[a], waves[b], times_s[a], times_s[b], tolerances, shift)
-            )
+            relative = replace(slides, step_s=slides.step_s * (b - a)) if slides else None
+            pairs = _pairs(waves[a], waves[b], times_s[a], times_s[b], tolerances, relative)
+            passed[a, b] = tested((a, b), pairs)
     for size in range(3, len(waves) + 1):
         for sites in combinations(range(len(waves)), size):
-            if sites[:-1] in parts and len(parts[sites[:-1]].slide):
-                parts[sites] = tested(
-                    sites, _extended(parts[sites[:-1]], parts[sites[0], sites[-1]])
-                )
-    index = np.full((sum(len(part.slide) for part in parts.values()), len(waves)), -1)
-    start = 0
-    for sites, part in parts.items():
-        index[start : (start := start + len(part.slide)), sites] = part.members
-    slide = np.concatenate([part.slide for part in parts.values()])
-    return _best(Groups(slide, index, np.concatenate([part.statistic for part in parts.values()])))
+            smaller = passed.get(sites[:-1])
+            if smaller is not None and len(smaller.slide):
+                passed[sites] = tested(sites, _extended(smaller, passed[sites[0], sites[-1]]))
+    return _best(_together(passed, len(waves)))
 
 
-def gather(waves: Sequence[Array], index: Array) -> Array:
+def gather(waves: Sequence[Waves], index: Integers) -> Waves:
     """The members of groups, shape (groups, sites)."""
     # As plain bytes, because numpy copies a record field by field.
     raw = np.dtype((np.void, waves[0].itemsize))
-    return np.stack(
-        [site.view(raw).take(index[:, k]) for k, site in enumerate(waves)], axis=1
-    ).view(waves[0].dtype)
+    columns = [site.view(raw).take(index[:, k]) for k, site in enumerate(waves)]
+    return np.stack(columns, axis=1).view(waves[0].dtype)
 
 
-def _ranges(low: Array, high: Array) -> Iterator[tuple[Array, Array]]:
+def _test(
+    waves: Sequence[Waves], batches: Iterator[_Trials], directional: int, tolerances: Tolerances
+) -> _Passed:
+    no_rows = (0, len(waves))
+    kept = [_Passed(np.empty(0, int), np.empty(no_rows, int), np.empty(no_rows), np.empty(0))]
+    for batch in batches:
+        for start in range(0, len(batch.slide), _GROUPS_AT_ONCE):
+            part = slice(start, start + _GROUPS_AT_ONCE)
+            trials = _Trials(batch.slide[part], batch.members[part], batch.times_s[part])
+            fit = agree(gather(waves, trials.members), trials.times_s, tolerances, directional)
+            kept.append(
+                _Passed(
+                    slide=trials.slide[fit.passed],
+                    members=trials.members[fit.passed],
+                    times_s=trials.times_s[fit.passed],
+                    statistic=fit.statistic[fit.passed],
+                )
+            )
+    return _Passed(*map(np.concatenate, zip(*kept, strict=True)))
+
+
+def _together(passed: dict[tuple[int, ...], _Passed], site_count: int) -> Groups:
+    """The groups of every set of sites, in one table."""
+    slide = np.concatenate([groups.slide for groups in passed.values()])
+    statistic = np.concatenate([groups.statistic for groups in passed.values()])
+    members = np.full((len(slide), site_count), -1)
+    start = 0
+    for sites, groups in passed.items():
+        end = start + len(groups.slide)
+        members[start:end, sites] = groups.members
+        start = end
+    return Groups(slide, members, statistic)
+
+
+def _ranges(low: Integers, high: Integers) -> Iterator[tuple[Integers, Integers]]:
     """Every (i, j) with low[i] <= j < high[i], in batches."""
     counts = high - low
     ends = np.cumsum(counts)
@@ -125,96 +142,125 @@ def _ranges(low: Array, high: Array) -> Iterator[tuple[Array, Array]]:
     while start < len(low):
         before = ends[start] - counts[start]
         stop = max(start + 1, int(np.searchsorted(ends, before + _PAIRS_AT_ONCE, side="right")))
-        at = slice(start, stop)
-        offsets = np.repeat(low[at] - ends[at] + counts[at], counts[at])
-        yield (
-            np.repeat(np.arange(start, stop), counts[at]),
-            np.arange(before, ends[stop - 1]) + offsets,
-        )
+        batch = slice(start, stop)
+        i = np.repeat(np.arange(start, stop), counts[batch])
+        offsets = np.repeat(low[batch] - ends[batch] + counts[batch], counts[batch])
+        yield i, np.arange(before, ends[stop - 1]) + offsets
         start = stop
 
 
+class _QuickTests:
+    """Two tests of pairs that are looser than `agree`, and cost a few operations each."""
+
+    def __init__(self, a: Waves, b: Waves, tolerances: Tolerances) -> None:
+        limit = chi2_limit(PAIR_DOF)
+        self._spread_a = limit * axis_variance(a, tolerances)
+        self._spread_b = limit * axis_variance(b, tolerances)
+        self._axes_a = a["axis"].T.astype(np.float32, order="C")
+        self._axes_b = b["axis"].T.astype(np.float32, order="C")
+
+        # A table may give each event a place of its own.
+        place_s = np.median(b["position_s"], axis=0)
+        wander_s = np.linalg.norm(b["position_s"] - place_s, axis=1).max()
+        baseline_s = place_s - a["position_s"]
+        longest_s = np.linalg.norm(baseline_s, axis=1) + wander_s
+        self._expected_s = np.abs((baseline_s * a["axis"]).sum(axis=1))
+
+        # The square of the most by which a delay can differ from that of the first site's axis.
+        self._slack_a = limit * (own_time_variance(a, tolerances) + a["duration_s"] ** 2 / 2)
+        self._slack_a += 1.5 * longest_s**2 * self._spread_a + limit * wander_s**2
+        slack_b = limit * (own_time_variance(b, tolerances) + b["duration_s"] ** 2 / 2)
+        self._slack_b = np.tile(slack_b, 2)  # for the slides' second lap
+
+    def delay_fits(self, i: Integers, j: Integers, size_s: Reals) -> Mask:
+        return np.asarray(
+            (size_s - self._expected_s[i]) ** 2 <= self._slack_a[i] + self._slack_b[j]
+        )
+
+    def axes_align(self, i: Integers, j: Integers) -> Mask:
+        cosine = sum(self._axes_a[k][i] * self._axes_b[k][j] for k in range(3))
+        squared_chord = 2 * (1 - np.abs(cosine))
+        rounding = 1e-6  # of single precision
+        return np.asarray(squared_chord <= self._spread_a[i] + self._spread_b[j] + rounding)
+
+
 def _pairs(
-    a: Array,
-    b: Array,
-    times_a: Array,
-    times_b: Array,
+    a: Waves,
+    b: Waves,
+    times_a_s: Reals,
+    times_b_s: Reals,
     tolerances: Tolerances,
     slides: Slides | None,
-) -> Iterator[tuple[Array, Array, Array]]:
-    """The slide, indices and times of the pairs that two quick tests, looser than `agree`, do not
-    rule out.
-    """
+) -> Iterator[_Trials]:
+    """The pairs that the quick tests do not rule out."""
     if not (len(a) and len(b)):
         return
-    window = window_s(a, b, tolerances)
-    limit = chi2_limit(3)
-    first, last = (slides.step_s, slides.count * slides.step_s) if slides else (0.0, 0.0)
+    quick = _QuickTests(a, b, tolerances)
+    reach_s = window_s(a, b, tolerances)
+    step_s = 0.0
+    furthest_s = 0.0
     if slides:
-        times_b = np.concatenate([times_b, times_b + slides.ring_s])
-    # Any delay is that of the first site's axis, to within these.
-    baseline = np.median(b["position_s"], axis=0) - a["position_s"]
-    wander = np.linalg.norm(b["position_s"] - np.median(b["position_s"], axis=0), axis=1).max()
-    expected = np.abs((baseline * a["axis"]).sum(axis=1))
-    spread_a, spread_b = (limit * axis_variance(waves, tolerances) for waves in (a, b))
-    slack_a, slack_b = (
-        limit * (own_time_variance(w, tolerances) + w["duration_s"] ** 2 / 2) for w in (a, b)
-    )
-    slack_a += 1.5 * (np.linalg.norm(baseline, axis=1) + wander) ** 2 * spread_a + limit * wander**2
-    axes_a = a["axis"].T.astype(np.float32, order="C")
-    axes_b = b["axis"].T.astype(np.float32, order="C")
-    slack_b = np.tile(slack_b, 2)
-    low, high = np.searchsorted(times_b, [times_a + (first - window), times_a + (last + window)])
+        step_s = slides.step_s
+        furthest_s = slides.count * step_s
+        times_b_s = np.concatenate([times_b_s, times_b_s + slides.period_s])
+    low = np.searchsorted(times_b_s, times_a_s + (step_s - reach_s))
+    high = np.searchsorted(times_b_s, times_a_s + (furthest_s + reach_s))
     for i, j in _ranges(low, high):
-        delay = times_b[j] - times_a[i]
-        slide = np.rint(delay / slides.step_s) if slides else np.zeros(len(i))
-        delay -= slide * first
-        size = np.abs(delay)
-        near = np.flatnonzero(
-            ((size - expected[i]) ** 2 <= slack_a[i] + slack_b[j]) & (size <= window)
+        delay_s = times_b_s[j] - times_a_s[i]
+        slide = np.rint(delay_s / step_s) if slides else np.zeros(len(i))
+        delay_s -= slide * step_s
+        size_s = np.abs(delay_s)
+        in_time = np.flatnonzero(quick.delay_fits(i, j, size_s) & (size_s <= reach_s))
+        i = i[in_time]
+        j = j[in_time] % len(b)
+        aligned = np.flatnonzero(quick.axes_align(i, j))
+        kept = in_time[aligned]
+        yield _Trials(
+            slide=slide[kept].astype(int),
+            members=np.column_stack([i[aligned], j[aligned]]),
+            times_s=np.column_stack([np.zeros(len(kept)), delay_s[kept]]),
         )
-        i = i[near]
-        j = j[near] % len(b)
-        cosine = sum(axes_a[k][i] * axes_b[k][j] for k in range(3))
-        aligned = np.flatnonzero(2 * (1 - np.abs(cosine)) <= spread_a[i] + spread_b[j] + 1e-6)
-        near = near[aligned]
-        times = np.column_stack([np.zeros(len(near)), delay[near]])
-        yield slide[near].astype(int), np.column_stack([i[aligned], j[aligned]]), times
 
 
-def _extended(groups: _Part, pairs: _Part) -> Iterator[tuple[Array, Array, Array]]:
+def _wave_keys(slide: Integers, member: Integers) -> Integers:
+    """One number for each wave of a site in each slide."""
+    return slide << 32 | member
+
+
+def _extended(groups: _Passed, pairs: _Passed) -> Iterator[_Trials]:
     """Each group with each further wave that is paired with its first, in the same slide."""
-    keys = pairs.slide << 32 | pairs.members[:, 0]
+    keys = _wave_keys(pairs.slide, pairs.members[:, 0])
     order = np.argsort(keys)
-    wanted = groups.slide << 32 | groups.members[:, 0]
-    for i, j in _ranges(
-        np.searchsorted(keys[order], wanted), np.searchsorted(keys[order], wanted, side="right")
-    ):
-        index = np.column_stack([groups.members[i], pairs.members[order[j], 1]])
-        yield (
-            groups.slide[i],
-            index,
-            np.column_stack([groups.times_s[i], pairs.times_s[order[j], 1]]),
+    wanted = _wave_keys(groups.slide, groups.members[:, 0])
+    low = np.searchsorted(keys[order], wanted)
+    high = np.searchsorted(keys[order], wanted, side="right")
+    for i, j in _ranges(low, high):
+        yield _Trials(
+            slide=groups.slide[i],
+            members=np.column_stack([groups.members[i], pairs.members[order[j], 1]]),
+            times_s=np.column_stack([groups.times_s[i], pairs.times_s[order[j], 1]]),
         )
 
 
 def _best(groups: Groups) -> Groups:
-    """The greedy choice, in rounds: a group that is the first choice of all its members
-    takes them."""
-    left = np.lexsort((-groups.statistic, (groups.members < 0).sum(axis=1)))
+    """The greedy choice, in rounds: a group that is all its members' first choice takes them."""
+    absent_sites = (groups.members < 0).sum(axis=1)
+    left = np.lexsort((-groups.statistic, absent_sites))
     chosen = [left[:0]]
     while len(left):
-        # An absent member gets a key of its own.
-        absent = -1 - np.arange(len(left))
-        keys = [
-            np.where(column < 0, absent, groups.slide[left] << 32 | column)
-            for column in groups.members[left].T
-        ]
-        firsts = []
-        for key in keys:
-            _, first, inverse = np.unique(key, return_index=True, return_inverse=True)
-            firsts.append(first[inverse])
-        wins = np.all(np.array(firsts) == np.arange(len(left)), axis=0)
+        slide = groups.slide[left]
+        choices = np.array([_first_choice(slide, site) for site in groups.members[left].T])
+        wins = np.all(choices == np.arange(len(left)), axis=0)
         chosen.append(left[wins])
-        left = left[~np.any(wins[np.array(firsts)], axis=0)]
-    return Groups(*(column[np.concatenate(chosen)] for column in groups))
+        has_lost_a_member = np.any(wins[choices], axis=0)
+        left = left[~has_lost_a_member]
+    rows = np.concatenate(chosen)
+    return Groups(groups.slide[rows], groups.members[rows], groups.statistic[rows])
+
+
+def _first_choice(slide: Integers, member: Integers) -> Integers:
+    """For groups in order of merit: the first that holds the same wave of one site as each does."""
+    own_keys = -1 - np.arange(len(member))  # so that absent members are not taken for one wave
+    keys = np.where(member < 0, own_keys, _wave_keys(slide, member))
+    _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
+    return first[inverse]

@@ -1,10 +1,11 @@
-"""The files that `coincide` reads: lists of candidates, and tables of times from partners that have
-no direction.
+"""The files that `coincide` reads: candidates in any format that `export` writes, and tables of
+times from partners that have no direction.
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,23 +16,26 @@ import structlog
 from pipeline.coincidence.waves import (
     MAX_TIME_ERROR_S,
     WAVE,
-    Event,
-    Location,
+    PairedCandidate,
     SiteWaves,
     position_s,
     site_waves,
     wave_array,
+    wave_row,
 )
 from pipeline.errors import InputError
+from pipeline.events.candidate import Candidate, Location
 from pipeline.events.records import Record
 from pipeline.events.segments import Segment
 from pipeline.files.table import Table, read_table
-from pipeline.formats.lists import decode_line, read_lines
+from pipeline.formats import event_tables
+from pipeline.formats.lists import decode_line, explain, read_lines
 from pipeline.formats.segments import read_segments, seconds_text, segments_path
-from pipeline.physics.arrays import Array
+from pipeline.physics.arrays import Array, Reals
 from pipeline.physics.gpstime import MAX_GPS_NS, NS
 
 MAX_WAVES_A_SECOND = 200
+_HEAD_BYTES = 1 << 14
 _LIMITS = {
     "time_error_s": (0.0, MAX_TIME_ERROR_S),
     "snr": (0.0, 1e100),
@@ -56,42 +60,27 @@ class SiteFile:
     site: SiteWaves
     identity: object
     """Equal for two lists of one antenna; None for an empty list."""
-    rows: Mapping[str, Array] | None = None
-    """A table's columns."""
-
-    def records(self, origins: set[int]) -> dict[int, Record]:
-        """The whole records of some of the waves."""
-        if self.rows is not None:
-            return {row: _table_record(self.path.stem, self.rows, row) for row in origins}
-        decoder = msgspec.json.Decoder(Record)
-        lines = read_lines(self.path) if origins else ()
-        return {
-            number: decode_line(decoder, line, self.path, number)
-            for number, line in lines
-            if number in origins
-        }
+    records: Callable[[set[int]], dict[int, Record]]
+    """Gives the whole records of the waves with these origins."""
 
 
 def read_site(path: Path, table_time_error_s: float) -> SiteFile:
-    """A list or a table, by its content, with the live time from beside it."""
+    """A list or a table, by its content, with its live time."""
     if path.exists() and not path.is_file():
         raise InputError(
             f"{path}: expected a file, with its live time in a .segments file beside it"
         )
-    is_list = path.suffix.lower() in (".jsonl", ".json") or next(read_lines(path), (0, b""))[
-        1
-    ].startswith(b"{")
-    file = _read_list(path) if is_list else _read_table(path, table_time_error_s)
+    file = _read_by_content(path, table_time_error_s)
     times = file.site.waves["gps_ns"]
-    if (
-        crowded := np.flatnonzero(times[MAX_WAVES_A_SECOND:] - times[:-MAX_WAVES_A_SECOND] < NS)
-    ).size:
+    crowded = np.flatnonzero(times[MAX_WAVES_A_SECOND:] - times[:-MAX_WAVES_A_SECOND] < NS)
+    if crowded.size:
         raise InputError(
             f"{path}: more than the limit of {MAX_WAVES_A_SECOND} events in the second from "
             f"GPS {seconds_text(int(times[crowded[0]]))}"
         )
     edges = np.array(file.site.live, dtype=np.int64).ravel()
-    if outside := int(np.count_nonzero(np.searchsorted(edges, times, side="right") % 2 == 0)):
+    outside = int(np.count_nonzero(np.searchsorted(edges, times, side="right") % 2 == 0))
+    if outside:
         log.warning(
             "events outside the live time are paired, but left out of the slides",
             file=str(path),
@@ -100,33 +89,85 @@ def read_site(path: Path, table_time_error_s: float) -> SiteFile:
     return file
 
 
+def _read_by_content(path: Path, table_time_error_s: float) -> SiteFile:
+    with path.open("rb") as file:
+        head = file.read(_HEAD_BYTES)
+    if head.startswith(event_tables.HDF5_SIGNATURE):
+        live = event_tables.read_hdf5_segments(path)
+        return _from_exported(path, "row", partial(event_tables.read_hdf5_candidates, path), live)
+    _, first_line = next(read_lines(path), (0, b""))
+    if path.suffix.lower() in (".jsonl", ".json") or first_line.startswith(b"{"):
+        return _read_list(path)
+    # Leaving out the zeros reads the column names of UTF-16 and UTF-32 as well.
+    plain_head = head.replace(b"\0", b"").lower()
+    if all(name in plain_head for name in (b"gps_ns", b"ra_deg", b"far_hz")):
+        live = _live_time_beside(path, event_tables.segments_csv_path(path), segments_path(path))
+        records = event_tables.read_csv_candidates(path)
+        return _from_exported(path, "line", lambda: records, live)
+    return _read_table(path, table_time_error_s)
+
+
+def _live_time_beside(path: Path, *places: Path) -> list[Segment]:
+    for place in places:
+        if place.exists():
+            return read_segments(place)
+    raise InputError(f"{places[0]}: missing; false-alarm rates need the live time of {path.name}")
+
+
 def _read_list(path: Path) -> SiteFile:
-    decoder = msgspec.json.Decoder(Event)
-    first: Event | None = None
+    live = _live_time_beside(path, segments_path(path))
+    paired = msgspec.json.Decoder(PairedCandidate)
+    whole = msgspec.json.Decoder(Record)
+
+    def records(origins: set[int]) -> dict[int, Record]:
+        lines = read_lines(path) if origins else ()
+        return {n: decode_line(whole, line, path, n) for n, line in lines if n in origins}
+
+    candidates = ((n, decode_line(paired, line, path, n)) for n, line in read_lines(path))
+    site, identity = _waves_of(candidates, live, f"{path}: line")
+    return SiteFile(path, site, identity, records)
+
+
+def _from_exported(
+    path: Path, unit: str, read: Callable[[], Iterable[tuple[int, Record]]], live: list[Segment]
+) -> SiteFile:
+    """`read` gives each record with its number, and `unit` says what that counts."""
+
+    def candidates() -> Iterator[tuple[int, Candidate]]:
+        for number, record in read():
+            try:
+                yield number, msgspec.convert(record, PairedCandidate)
+            except msgspec.ValidationError as error:
+                raise InputError(f"{path}: {unit} {number}: {explain(error)}") from None
+
+    def records(origins: set[int]) -> dict[int, Record]:
+        # A table cannot say "not known", so its word that an event was live is not taken.
+        return {n: record | {"replayed": True} for n, record in read() if n in origins}
+
+    site, identity = _waves_of(candidates(), live, f"{path}: {unit}")
+    return SiteFile(path, site, identity, records)
+
+
+def _waves_of(
+    candidates: Iterable[tuple[int, Candidate]], live: list[Segment], place: str
+) -> tuple[SiteWaves, object]:
+    """Also returns the antenna's identity."""
+    first: Candidate | None = None
 
     def rows() -> Iterator[tuple[Any, ...]]:
         nonlocal first
-        for number, line in read_lines(path):
-            event = decode_line(decoder, line, path, number)
-            first = first or event
-            if event.antenna != first.antenna:
+        for number, candidate in candidates:
+            first = first or candidate
+            if candidate.antenna != first.antenna:
                 raise InputError(
-                    f"{path}: line {number}: antenna {event.antenna!r:.40} in a list of"
+                    f"{place} {number}: antenna {candidate.antenna!r:.40} in a list of"
                     f" {first.antenna!r:.40}; give each antenna a list of its own"
                 )
-            if event.kind == "wave":
-                yield event.row(number)
+            if candidate.kind == "wave":
+                yield wave_row(candidate, number)
 
-    if path.exists() and not segments_path(path).exists():
-        raise InputError(
-            f"{segments_path(path)}: missing; false-alarm rates need the live time of {path.name}"
-        )
-    waves = wave_array(rows())
-    return SiteFile(
-        path,
-        site_waves(waves, read_segments(segments_path(path))),
-        first and (first.antenna, first.site),
-    )
+    site = site_waves(wave_array(rows()), live)
+    return site, (first.antenna, position_s(first.site)) if first else None
 
 
 def _read_table(path: Path, time_error_s: float) -> SiteFile:
@@ -142,7 +183,7 @@ def _read_table(path: Path, time_error_s: float) -> SiteFile:
     # Times can be no better than the digits that were kept of them.
     rounding_s = math.gcd(NS, *times) / NS / 2
     blanks = {"time_error_s": time_error_s, "snr": 0.0, "elevation_m": 0.0}
-    rows = {
+    rows: dict[str, Array] = {
         column: _checked(table, column, blanks.get(column)) for column in _LIMITS if column in table
     }
     rows["time_error_s"] = np.maximum(
@@ -169,10 +210,14 @@ def _read_table(path: Path, time_error_s: float) -> SiteFile:
         )
         live = [(min(times), max(times) + 1)]
     site = site_waves(waves[np.argsort(waves["gps_ns"], kind="stable")], live, has_directions=False)
-    return SiteFile(path, site, path.resolve(), rows)
+
+    def records(origins: set[int]) -> dict[int, Record]:
+        return {row: _table_record(path.stem, rows, row) for row in origins}
+
+    return SiteFile(path, site, path.resolve(), records)
 
 
-def _checked(table: Table, column: str, blank: float | None) -> Array:
+def _checked(table: Table, column: str, blank: float | None) -> Reals:
     values = table.floats(column, blank)
     low, high = _LIMITS[column]
     for row in np.flatnonzero((values < low) | (values > high)).tolist():

@@ -4,20 +4,23 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Annotated, Any, Literal
+from typing import Any, TypeAlias
 
-import msgspec
 import numpy as np
+from numpy.typing import NDArray
 
-from pipeline.events.segments import Segment
-from pipeline.physics.arrays import Array
-from pipeline.physics.gpstime import MAX_GPS_NS, NS
+from pipeline.events.candidate import Candidate, Location
+from pipeline.events.records import view
+from pipeline.events.segments import Segment, duration_ns
+from pipeline.physics.gpstime import NS
 from pipeline.physics.quadrupole import unit_vector
 from pipeline.physics.sky import SPEED_OF_LIGHT_M_S, Site, earth_to_icrs, position_m
 
 EARTH_RADIUS_S = 0.02132  # the equatorial radius and 12 km, in light seconds
 RADIUS90_SIGMAS = math.sqrt(-2 * math.log(0.1))  # of a circular normal distribution
 MAX_TIME_ERROR_S = 1.0
+_ASSUMED_TIME_ERROR_S = 0.001  # for a search that states none: the resolution of a candidate's id
+_MAX_LOG_ERROR = 10.0  # a strain this uncertain already agrees with any other
 _EARTH_TURN_RAD_S = 7.2921151467e-5
 _DAY_NS = 86400 * NS
 
@@ -41,78 +44,75 @@ WAVE = np.dtype(
     align=True,
 )
 
-_Size = Annotated[float, msgspec.Meta(ge=0, le=1e300)]
+Waves: TypeAlias = NDArray[np.void]
+"""An array of type WAVE."""
+
+_NEEDED = ("antenna", "id", "gps_ns", "kind", "snr", "ra_deg", "dec_deg", "error90_deg", "far_hz")
+_USED_IF_GIVEN = (
+    "time_error_s",
+    "calibration_error_deg",
+    "ranking_snr",
+    "site",
+    "hrss",
+    "strain",
+    "strain_error",
+    "frequency_hz",
+    "duration_s",
+    "shape",
+)
+PairedCandidate = view(Candidate, _NEEDED + _USED_IF_GIVEN, required=_NEEDED)
+"""The fields of a candidate that `wave_row` reads."""
 
 
-class Location(msgspec.Struct, frozen=True, gc=False):
-    latitude_deg: Annotated[float, msgspec.Meta(ge=-90, le=90)]
-    longitude_deg: Annotated[float, msgspec.Meta(ge=-360, le=360)]
-    elevation_m: Annotated[float, msgspec.Meta(ge=-12_000, le=12_000)] = 0.0
-
-
-class Event(msgspec.Struct, gc=False):
-    """The keys of a candidate that coincidence reads.
-
-    Those that another search might not give have defaults.
-    """
-
-    antenna: str
-    id: str
-    gps_ns: Annotated[int, msgspec.Meta(ge=0, le=MAX_GPS_NS)]
-    kind: Literal["wave", "impulse", "glitch"]
-    snr: Annotated[float, msgspec.Meta(ge=0, le=1e100)]
-    ra_deg: Annotated[float, msgspec.Meta(ge=-360, le=360)]
-    dec_deg: Annotated[float, msgspec.Meta(ge=-90, le=90)]
-    error90_deg: Annotated[float, msgspec.Meta(ge=0, le=180)]
-    far_hz: _Size
-    time_error_s: _Size = 0.001
-    ranking_snr: float | None = None
-    site: Location | None = None
-    hrss: _Size = 0.0
-    strain: _Size = 0.0
-    strain_error: _Size = 0.0
-    frequency_hz: Annotated[float, msgspec.Meta(ge=0, le=1e8)] = 0.0
-    duration_s: Annotated[float, msgspec.Meta(ge=0, le=1)] = 0.0
-    shape: str = "burst"
-
-    def row(self, origin: int) -> tuple[Any, ...]:
-        """For `wave_array`, which turns the right ascension and declination in its `axis` into a
-        vector.
-        """
-        return (
-            self.gps_ns,
-            origin,
-            min(self.time_error_s, MAX_TIME_ERROR_S),
-            position_s(self.site),
-            (self.ra_deg, self.dec_deg, 0.0),
-            math.radians(self.error90_deg) / RADIUS90_SIGMAS,
-            self.snr if self.ranking_snr is None else self.ranking_snr,
-            self.far_hz,
-            math.log(self.hrss) if self.hrss else math.nan,
-            min(self.strain_error / self.strain, 10.0) if self.strain else 1 / max(self.snr, 1.0),
-            self.frequency_hz,
-            self.duration_s,
-            self.shape == "ringdown",
-        )
+def wave_row(candidate: Candidate, origin: int) -> tuple[Any, ...]:
+    """For `wave_array`, which turns the right ascension and declination in `axis` into a vector."""
+    time_error_s = candidate.time_error_s
+    if time_error_s is None:
+        time_error_s = _ASSUMED_TIME_ERROR_S
+    # The radius includes the calibration's error, and so cannot be less than that alone gives.
+    axis_error_deg = max(
+        candidate.error90_deg / RADIUS90_SIGMAS, candidate.calibration_error_deg or 0.0
+    )
+    if candidate.strain:
+        log_error = min((candidate.strain_error or 0.0) / candidate.strain, _MAX_LOG_ERROR)
+    else:
+        log_error = 1 / max(candidate.snr, 1.0)
+    return (
+        candidate.gps_ns,
+        origin,
+        min(time_error_s, MAX_TIME_ERROR_S),
+        position_s(candidate.site),
+        (candidate.ra_deg, candidate.dec_deg, 0.0),
+        math.radians(axis_error_deg),
+        candidate.snr if candidate.ranking_snr is None else candidate.ranking_snr,
+        candidate.far_hz,
+        math.log(candidate.hrss) if candidate.hrss else math.nan,
+        log_error,
+        candidate.frequency_hz or 0.0,
+        candidate.duration_s or 0.0,
+        candidate.shape == "ringdown",
+    )
 
 
 @dataclass(frozen=True)
 class SiteWaves:
-    waves: Array
-    """Of type WAVE, in time order."""
+    waves: Waves
+    """In time order."""
     live: list[Segment]
     has_directions: bool = True
 
 
 @lru_cache(maxsize=256)
 def position_s(place: Location | None) -> tuple[float, ...]:
+    """Earth-fixed, in light seconds. An unknown place is put at the Earth's centre."""
     if place is None:
         return (0.0, 0.0, 0.0)
     site = Site(place.latitude_deg, place.longitude_deg, place.elevation_m, 0.0)
     return tuple((position_m(site) / SPEED_OF_LIGHT_M_S).tolist())
 
 
-def wave_array(rows: Iterable[tuple[Any, ...]]) -> Array:
+def wave_array(rows: Iterable[tuple[Any, ...]]) -> Waves:
+    """From `wave_row`s in any order."""
     waves = np.fromiter(rows, WAVE)
     waves = waves[np.argsort(waves["gps_ns"], kind="stable")]
     axes = unit_vector(np.radians(90 - waves["axis"][:, 1]), np.radians(waves["axis"][:, 0]))
@@ -127,13 +127,13 @@ def wave_array(rows: Iterable[tuple[Any, ...]]) -> Array:
     return waves
 
 
-def site_waves(waves: Array, live: list[Segment], has_directions: bool = True) -> SiteWaves:
+def site_waves(waves: Waves, live: list[Segment], has_directions: bool = True) -> SiteWaves:
     """From waves in time order.
 
     Drops repeats, and lets no event claim to be rarer than its own list shows.
     """
     waves = waves[np.diff(waves["gps_ns"], prepend=-1) != 0]
-    live_s = max(1.0, sum(end - start for start, end in live) / NS)
+    live_s = max(1.0, duration_ns(live) / NS)
     as_loud = len(waves) - np.searchsorted(np.sort(waves["snr"]), waves["snr"])
     waves["rate_hz"] = np.maximum(waves["rate_hz"], as_loud / live_s)
     return SiteWaves(waves, live, has_directions)

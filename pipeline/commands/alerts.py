@@ -1,4 +1,4 @@
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import click
@@ -30,6 +30,7 @@ from pipeline.errors import InputError, require
     type=click.IntRange(min=0),
     help="With a new cursor: a service's past to read.",
 )
+@click.option("--http", metavar="HOST:PORT", help="Serve /metrics and /healthz here.")
 @key_option
 def command(
     source: str,
@@ -40,15 +41,18 @@ def command(
     kafka_config: Path | None,
     follow: bool,
     backlog: int,
+    http: str | None,
     key: Path | None,
 ) -> None:
     """Publish significant waves to Kafka, with their sky maps.
 
     SOURCE is a list of candidates or coincidences, a service's configuration (.toml), or
     ENDPOINT,RECOVERY_ENDPOINT[,SERVER.key]. Simulated and replayed events are marked as tests.
+    If the broker cannot take alerts, the log says why within half a minute.
     """
     from pipeline.logs import configure
     from pipeline.network.alerts import Bridge
+    from pipeline.network.bridge_health import BridgeHealth
     from pipeline.network.client import Client
     from pipeline.network.kafka import KafkaSender, StoppedError, read_properties
     from pipeline.network.source import is_service, parse_source
@@ -67,9 +71,18 @@ def command(
     stop = stop_on_signals()
     sender = KafkaSender(broker, topic, read_properties(kafka_config) if kafka_config else {}, stop)
     bridge = Bridge(sender, far_hz, cursor, stop)
-    with suppress(StoppedError):
-        if service:
-            with Client(service, cursor, backlog) as client:
-                bridge.from_service(client)
+    with suppress(StoppedError), ExitStack() as resources:
+        client = resources.enter_context(Client(service, cursor, backlog)) if service else None
+
+        def source_problem() -> str:
+            if client:
+                return "the service does not answer" if client.cut_off else ""
+            return "" if Path(source).exists() else "the list does not exist"
+
+        if http:
+            resources.enter_context(BridgeHealth(sender, source_problem).served_at(http))
+        resources.enter_context(sender)
+        if client:
+            bridge.from_service(client)
         else:
             bridge.from_list(Path(source), follow)

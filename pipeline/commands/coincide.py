@@ -63,9 +63,10 @@ def command(
 ) -> None:
     """Find waves that several antennas heard together.
 
-    SOURCES are files: candidate lists or partners' tables of times, each with its .segments beside
-    it. Or they are running services, followed until the command is stopped: configurations (.toml),
-    or ENDPOINT,RECOVERY_ENDPOINT[,SERVER.key]. Errors are standard deviations.
+    SOURCES are files, each with its live time: candidate lists, the tables that `export` writes, or
+    partners' tables of times. Or they are running services, followed until the command is stopped:
+    configurations (.toml), or ENDPOINT,RECOVERY_ENDPOINT[,SERVER.key]. Errors are standard
+    deviations.
     """
     from pipeline.coincidence.agreement import Tolerances
     from pipeline.coincidence.finding import MAX_SITES

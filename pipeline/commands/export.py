@@ -3,6 +3,7 @@ from pathlib import Path
 import click
 
 from pipeline.commands._consumer import key_option
+from pipeline.events.kinds import KINDS
 
 
 @click.command()
@@ -16,22 +17,19 @@ from pipeline.commands._consumer import key_option
 @click.option(
     "--kind",
     multiple=True,
-    type=click.Choice(["wave", "impulse", "glitch"]),
+    type=click.Choice(KINDS),
     help="Only these kinds.",
 )
 @key_option
 def command(source: str, out: Path, kind: tuple[str, ...], key: Path | None) -> None:
     """Write candidates and live time as tables.
 
-    SOURCE is a list of candidates or coincidences, a running service's configuration (.toml), or
-    ENDPOINT,RECOVERY_ENDPOINT[,SERVER.key].
+    SOURCE is a list of candidates or coincidences; the configuration (.toml) of a service, running
+    or stopped; a backup of its journal; or ENDPOINT,RECOVERY_ENDPOINT[,SERVER.key].
     """
     from pipeline.logs import configure
     from pipeline.network.export import export
-    from pipeline.network.source import is_service, parse_source
 
     configure()
-    for path in export(
-        parse_source(source, key) if is_service(source) else Path(source), out, kind
-    ):
+    for path in export(source, out, kind, key):
         click.echo(f"wrote {path}")

@@ -66,10 +66,12 @@ def command(
                 message.kind == "candidate" or (message.kind == "status" and status)
             ):
                 continue
-            printed += message.kind == "candidate"
+            if message.kind == "candidate":
+                printed += 1
             if as_json:
                 click.echo(json_line(message.body), nl=False)
             elif message.kind == "candidate":
                 click.echo(candidate_line(message.body))
-            elif state != (state := status_line(message.body)):
+            elif state != status_line(message.body):
+                state = status_line(message.body)
                 click.echo(state)

@@ -6,8 +6,9 @@ import click
 import numpy as np
 
 from pipeline.demo.station import Heard
-from pipeline.events.records import Record
-from pipeline.physics.arrays import Array
+from pipeline.events.candidate import Candidate
+from pipeline.events.coincidence import Coincidence
+from pipeline.physics.arrays import Reals
 from pipeline.physics.quadrupole import angles_of, axis_from_angles
 from pipeline.physics.sky import ra_dec_deg, sky_vector
 from pipeline.simulate import Truth
@@ -25,17 +26,15 @@ _NAMES = {
 
 class Scorecard:
     def __init__(self) -> None:
-        self.events = self.failures = 0
+        self.events = 0
+        self.failures = 0
         self._inside: list[bool] = []
 
     def injected(self, truth: Truth) -> None:
         self.events += 1
         what = _NAMES[truth.shape or truth.cause]
-        place = (
-            _place(truth.kind, true)
-            if (true := _true_direction(truth)) is not None
-            else f"in {truth.channel}"
-        )
+        true = _true_direction(truth)
+        place = f"in {truth.channel}" if true is None else _place(truth.kind, true)
         click.secho(f"\n{self.events:>2} " + _row("injected", what, truth.snr, place), bold=True)
 
     def found(self, antenna: str, truth: Truth, heard: Heard | None) -> None:
@@ -44,39 +43,36 @@ class Scorecard:
             return
         candidate = heard.candidate
         true = _true_direction(truth)
-        kind = candidate["kind"]
-        right = candidate["kind"] == truth.kind
-        place = (
-            f"{candidate['cause']} in {candidate['channel']}"
-            if candidate["channel"]
-            else candidate["cause"]
-        )
+        kind = candidate.kind
+        right = candidate.kind == truth.kind
+        place = candidate.cause or ""
+        if candidate.channel:
+            place += f" in {candidate.channel}"
         if true is not None and right:
-            axis = _found_direction(kind, candidate)
+            axis = _found_direction(candidate)
             place, right = self._compare(
-                kind, axis * math.copysign(1, axis @ true), true, candidate["error90_deg"]
+                kind, axis * math.copysign(1, axis @ true), true, candidate.error90_deg
             )
         delay = f"{heard.delay_s * 1000:4.0f} ms"
-        self._verdict(
-            f"{_row(f'{antenna} found', kind, candidate['snr'], place):<69} {delay}", right
-        )
+        self._verdict(f"{_row(f'{antenna} found', kind, candidate.snr, place):<69} {delay}", right)
 
-    def coincidence(self, truth: Truth, record: Record | None) -> None:
-        if record is None or (true := _true_direction(truth)) is None:
+    def coincidence(self, truth: Truth, record: Coincidence | None) -> None:
+        true = _true_direction(truth)
+        if record is None or true is None:
             self._verdict("together: no coincidence", False)
             return
-        source = _found_direction("wave", record)
-        either = record["side_probability"] < _SURE
+        source = sky_vector(record.ra_deg, record.dec_deg)
+        either = (record.side_probability or 0.5) < _SURE
         end = source * math.copysign(1, source @ true) if either else source
-        place, right = self._compare("wave", end, true, record["error90_deg"])
+        place, right = self._compare("wave", end, true, record.error90_deg or 90.0)
         self._verdict(
-            _row("together", "either end" if either else "this end only", record["snr"], place),
+            _row("together", "either end" if either else "this end only", record.snr, place),
             right,
         )
 
     def stray(self, antenna: str, heard: Heard) -> None:
-        kind = heard.candidate["kind"]
-        snr = heard.candidate["snr"]
+        kind = heard.candidate.kind
+        snr = heard.candidate.snr
         click.secho(
             "\n   " + _row(f"{antenna} found", kind, snr, "nothing was injected: noise"), dim=True
         )
@@ -93,7 +89,7 @@ class Scorecard:
         )
         return f"Events: {self.events}. {verdict}\n{inside}"
 
-    def _compare(self, kind: str, found: Array, true: Array, radius_deg: float) -> tuple[str, bool]:
+    def _compare(self, kind: str, found: Reals, true: Reals, radius_deg: float) -> tuple[str, bool]:
         off_deg = math.degrees(math.atan2(np.linalg.norm(np.cross(found, true)), found @ true))
         self._inside.append(off_deg <= radius_deg)
         return (
@@ -102,7 +98,8 @@ class Scorecard:
         )
 
     def _verdict(self, line: str, right: bool) -> None:
-        self.failures += not right
+        if not right:
+            self.failures += 1
         click.echo(f"   {line}" if right else click.style(f"   {line}  WRONG", fg="red"))
 
 
@@ -110,20 +107,20 @@ def _row(who: str, what: str, snr: float, place: str) -> str:
     return f"{who:<9}{what:<14} SNR {snr:2.0f} {place}"
 
 
-def _true_direction(truth: Truth) -> Array | None:
+def _true_direction(truth: Truth) -> Reals | None:
     """On the sky for a wave, and in the lab for a blow."""
     if truth.kind == "wave" and truth.ra_deg is not None and truth.dec_deg is not None:
         return sky_vector(truth.ra_deg, truth.dec_deg)
     return None if truth.axis is None else np.array(truth.axis)
 
 
-def _found_direction(kind: str, event: Record) -> Array:
-    if kind == "wave":
-        return sky_vector(event["ra_deg"], event["dec_deg"])
-    return axis_from_angles(math.radians(event["beta_deg"]), math.radians(event["gamma_deg"]))
+def _found_direction(candidate: Candidate) -> Reals:
+    if candidate.kind == "wave" or candidate.beta_deg is None or candidate.gamma_deg is None:
+        return sky_vector(candidate.ra_deg, candidate.dec_deg)
+    return axis_from_angles(math.radians(candidate.beta_deg), math.radians(candidate.gamma_deg))
 
 
-def _place(kind: str, direction: Array) -> str:
+def _place(kind: str, direction: Reals) -> str:
     if kind == "wave":
         return "RA {:5.1f}° Dec {:+5.1f}°".format(*ra_dec_deg(direction))
     return " β {:5.1f}°  γ {:+6.1f}°".format(*np.degrees(angles_of(direction)))

@@ -1,7 +1,6 @@
 """Runs the demo from start to finish."""
 
 import itertools
-import json
 import tempfile
 import threading
 import time
@@ -11,21 +10,22 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 
 import click
+import msgspec
 
 from pipeline.demo.local import Child, free_ports
 from pipeline.demo.programme import EVERY_S, programme
 from pipeline.demo.scorecard import Scorecard
 from pipeline.demo.station import Station
-from pipeline.events.records import Record
+from pipeline.events.coincidence import Coincidence
 from pipeline.physics.gpstime import NS, gps_ns_from_unix
 from pipeline.simulate.broadcast import wall_s
 
 # Beyond the events' own time. With the default number of them, even a failure ends within a minute.
 _SPARE_S = 35.0
 _PAIRING_S = 10.0
-_LEIDEN = {"name": "L1", "latitude_deg": 52.17, "longitude_deg": 4.46, "elevation_m": 0.0}
+_LEIDEN = {"name": "M1", "latitude_deg": 52.17, "longitude_deg": 4.46, "elevation_m": 0.0}
 _ONE = "A simulated sphere with six noisy transducers, searched live.\n"
-_TWO = """Simulated spheres in São Paulo (S1) and Leiden (L1), searched live and paired.
+_TWO = """Simulated spheres in São Paulo (S1) and Leiden (M1), searched live and paired.
 The delay between them tells a source from its antipode.
 """
 _LEGEND = """
@@ -76,14 +76,15 @@ class _Show:
             self._stations.append(Station(folder / "second", ports[4:], resources, antenna=_LEIDEN))
         self._children = [station.service for station in self._stations]
         if network:
-            (out := folder / "coincidences.jsonl").touch()
+            out = folder / "coincidences.jsonl"
+            out.touch()
             pairing = Child(
                 folder / "coincide.log", "coincide", *(s.path for s in self._stations), "--out", out
             )
             self._children.append(resources.enter_context(closing(pairing)))
             self._coincidences = resources.enter_context(out.open("rb"))
             self._unread = b""
-            self._records: deque[Record] = deque(maxlen=100)
+            self._records: deque[Coincidence] = deque(maxlen=100)
 
     def run(self, events: int | None, seed: int, card: Scorecard) -> None:
         stations = self._stations
@@ -107,7 +108,7 @@ class _Show:
             station.play(here if index else injections, 2 * seed + index, start_gps_ns, hurry_s)
         click.echo(f"Hurrying through {search.warmup_s:g} s of data to learn the noise...")
         self._wait(
-            lambda: all(station.status["state"] == "observing" for station in stations),
+            lambda: all(s.status and s.status.state == "observing" for s in stations),
             "the warm-up",
         )
         click.echo("Observing." + ("" if events else " Ctrl-C ends the demo.") + "\n" + _LEGEND)
@@ -124,21 +125,22 @@ class _Show:
         for name, (_, _, strays) in results.items():
             for heard in strays:
                 card.stray(name, heard)
-        card.injected(truth := results[first.name][0])
+        truth = results[first.name][0]
+        card.injected(truth)
         for name, (local_truth, match, _) in results.items():
             card.found(name, local_truth, match)
-        ids = {match.candidate["id"] for _, match, _ in results.values() if match}
+        ids = {match.candidate.id for _, match, _ in results.values() if match}
         if len(ids) > 1:
             card.coincidence(truth, self._coincidence(ids))
 
-    def _coincidence(self, ids: set[str]) -> Record | None:
-        found: list[Record] = []
+    def _coincidence(self, ids: set[str]) -> Coincidence | None:
+        found: list[Coincidence] = []
         give_up = time.monotonic() + _PAIRING_S
 
         def arrived() -> bool:
             *lines, self._unread = (self._unread + self._coincidences.read()).split(b"\n")
-            self._records.extend(map(json.loads, lines))
-            found.extend(record for record in self._records if set(record["ids"]) == ids)
+            self._records.extend(msgspec.json.decode(line, type=Coincidence) for line in lines)
+            found.extend(record for record in self._records if set(record.ids) == ids)
             return bool(found) or time.monotonic() > give_up
 
         self._wait(arrived, "a coincidence")

@@ -1,6 +1,4 @@
-"""One antenna of the demo: its service, the simulator that feeds it, and the client that listens to
-it.
-"""
+"""One antenna of the demo: its service, the simulator that feeds it, and a client."""
 
 import math
 import threading
@@ -12,8 +10,11 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import msgspec
+
 from pipeline.demo.local import Child, write_local_config
-from pipeline.events.records import Record
+from pipeline.events.candidate import Candidate
+from pipeline.events.status import Status
 from pipeline.network.client import Client
 from pipeline.network.source import Source
 from pipeline.physics.gpstime import NS, gps_ns_from_unix
@@ -25,7 +26,7 @@ _SAME_EVENT_NS = NS // 20
 
 
 class Heard(NamedTuple):
-    candidate: Record
+    candidate: Candidate
     delay_s: float
     """From the event to the consumer, by this machine's clock."""
 
@@ -53,7 +54,7 @@ class Station:
         """Done when the service has subscribed; after `play`, only if the simulator has failed."""
         self.truths: deque[Truth] = deque()
         self.heard: list[Heard] = []
-        self.status: Record = {}
+        self.status: Status | None = None
 
     def play(
         self, injections: Iterable[Injection], seed: int, start_gps_ns: int, hurry_s: float
@@ -71,13 +72,11 @@ class Station:
     def listen(self, wait_s: float) -> None:
         message = self._client.receive(wait_s)
         if message and message.kind == "status":
-            self.status = message.body
+            self.status = msgspec.convert(message.body, Status)
         elif message and message.kind == "candidate":
-            self.heard.append(
-                Heard(
-                    message.body, (gps_ns_from_unix(time.time_ns()) - message.body["gps_ns"]) / NS
-                )
-            )
+            candidate = Candidate.from_record(message.body)
+            delay_ns = gps_ns_from_unix(time.time_ns()) - candidate.gps_ns
+            self.heard.append(Heard(candidate, delay_ns / NS))
 
     @property
     def settled(self) -> bool:
@@ -85,10 +84,8 @@ class Station:
         if not self.truths:
             return False
         gps_ns = self.truths[0].gps_ns
-        latest = [
-            self.status.get("analysed_gps_ns") or 0,
-            *(heard.candidate["gps_ns"] for heard in self.heard),
-        ]
+        analysed_ns = self.status.analysed_gps_ns if self.status else None
+        latest = [analysed_ns or 0, *(heard.candidate.gps_ns for heard in self.heard)]
         return max(latest) > gps_ns + _SAME_EVENT_NS or self._match(gps_ns) is not None
 
     def take(self) -> tuple[Truth, Heard | None, list[Heard]]:
@@ -98,11 +95,11 @@ class Station:
         truth = self.truths.popleft()
         match = self._match(truth.gps_ns)
         others = [heard for heard in self.heard if heard is not match]
-        self.heard = [heard for heard in others if heard.candidate["gps_ns"] > truth.gps_ns]
+        self.heard = [heard for heard in others if heard.candidate.gps_ns > truth.gps_ns]
         return (
             truth,
             match,
-            [heard for heard in others if heard.candidate["gps_ns"] <= truth.gps_ns],
+            [heard for heard in others if heard.candidate.gps_ns <= truth.gps_ns],
         )
 
     def _match(self, gps_ns: int) -> Heard | None:
@@ -110,7 +107,7 @@ class Station:
             (
                 heard
                 for heard in self.heard
-                if abs(heard.candidate["gps_ns"] - gps_ns) < _SAME_EVENT_NS
+                if abs(heard.candidate.gps_ns - gps_ns) < _SAME_EVENT_NS
             ),
             None,
         )

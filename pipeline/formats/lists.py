@@ -1,6 +1,4 @@
-"""Lists of candidates or coincidences: one JSON map to a line, with the live time in a file beside
-it.
-"""
+"""Lists of candidates or coincidences: a JSON map to a line, with the live time beside them."""
 
 import codecs
 import io
@@ -33,9 +31,9 @@ class CandidateList:
     Existing files are replaced only if the block succeeds.
     """
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        self.segments_path = segments_path(path)
+    def __init__(self, path: Path | str) -> None:
+        self.path = Path(path)
+        self.segments_path = segments_path(self.path)
         self.count = 0
         self.live_ns = 0
         self._open_segment: Segment | None = None
@@ -104,21 +102,27 @@ def read_lines(path: Path) -> Iterator[tuple[int, bytes]]:
                 yield number, line
 
 
+def explain(error: msgspec.ValidationError) -> str:
+    """What is wrong with a record, as "key: cause"."""
+    cause, _, key = str(error).partition(" - at `$.")
+    cause = cause[0].lower() + cause[1:].replace("`", "")
+    return f"{key.rstrip('`')}: {cause}" if key else cause
+
+
 def decode_line(decoder: "msgspec.json.Decoder[_T]", line: bytes, place: Path, number: int) -> _T:
+    """Raises InputError that names the file and the line."""
     try:
         return decoder.decode(line)
     except msgspec.ValidationError as error:
-        cause, _, key = str(error).partition(" - at `$.")
-        problem = (
-            (f"{key.rstrip('`')}: " if key else "") + cause[0].lower() + cause[1:].replace("`", "")
-        )
+        problem = explain(error)
     except (ValueError, RecursionError) as error:
         problem = f"expected one JSON map to a line ({error})"
     raise InputError(f"{place}: line {number}: {problem}")
 
 
-def read_records(path: Path) -> Iterator[tuple[int, Record]]:
+def read_records(path: Path | str) -> Iterator[tuple[int, Record]]:
     """Each map with the number of its line, in flat memory."""
+    path = Path(path)
     decoder = msgspec.json.Decoder(Record)
     for number, line in read_lines(path):
         yield number, decode_line(decoder, line, path, number)

@@ -9,17 +9,17 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated
 
 import msgspec
 import structlog
 
 from pipeline.errors import InputError
-from pipeline.events.records import Record
+from pipeline.events.candidate import Candidate
+from pipeline.events.records import Record, view
 from pipeline.formats.lists import decode_line, read_lines
 from pipeline.network.client import Client
 from pipeline.network.cursor import Cursor, Place
-from pipeline.physics.gpstime import MAX_GPS_NS, gps_ns_from_unix, utc_text
+from pipeline.physics.gpstime import gps_ns_from_unix, utc_text
 from pipeline.skymap.fits import antennas_of, is_test, skymap_fits
 
 SIGNIFICANT_HZ = 1 / (365.25 * 86400)
@@ -29,13 +29,13 @@ _POLL_S = 0.1
 log = structlog.get_logger()
 
 
-class _Event(msgspec.Struct):
-    id: str
-    gps_ns: Annotated[int, msgspec.Meta(ge=0, le=MAX_GPS_NS)]
-    far_hz: Annotated[float, msgspec.Meta(ge=0, le=1e300)]
-    kind: str = "wave"  # a coincidence has none
-    frequency_hz: float | None = None
-    duration_s: float | None = None
+# A coincidence has the same keys, but for `kind`.
+_AlertedEvent = view(
+    Candidate,
+    ["id", "gps_ns", "far_hz", "kind", "frequency_hz", "duration_s"],
+    required=["id", "gps_ns", "far_hz"],
+    unchecked=["kind", "frequency_hz", "duration_s"],
+)
 
 
 def superevent_id(record: Record, first_gps_ns: int) -> str:
@@ -54,7 +54,7 @@ def make_alert(record: Record, first_gps_ns: int | None = None) -> Record:
 
     `first_gps_ns`, the time in an earlier alert for it, makes an update.
     """
-    event = msgspec.convert(record, _Event)
+    event = msgspec.convert(record, _AlertedEvent)
     try:
         skymap = base64.b64encode(skymap_fits(record)).decode()
     except InputError as error:  # the time alone is still worth having
@@ -102,7 +102,7 @@ class Bridge:
             message = client.receive(2 * _POLL_S)
             if message and message.kind == "candidate" and message.body.get("kind") == "wave":
                 try:
-                    if msgspec.convert(message.body, _Event).far_hz <= self.far_hz:
+                    if msgspec.convert(message.body, _AlertedEvent).far_hz <= self.far_hz:
                         self.send(make_alert(message.body))
                 except msgspec.ValidationError as error:
                     log.error(
@@ -112,8 +112,7 @@ class Bridge:
                     )
 
     def from_list(self, path: Path, follow: bool) -> None:
-        """With `follow`, waits for the list to appear and to grow, as a live coincidence
-        list does."""
+        """With `follow`, waits for the list to appear and to grow, as `coincide`'s does."""
         cursor = Cursor(self.cursor)
         seen = None
         if not follow:
@@ -122,12 +121,16 @@ class Bridge:
             log.warning("waiting for the list to appear", file=str(path))
         while not self.stop.is_set():
             time.sleep(_POLL_S)
-            if path.exists() and seen != (seen := (path.stat().st_mtime_ns, path.stat().st_size)):
+            if not path.exists():
+                continue
+            status = path.stat()
+            if seen != (status.st_mtime_ns, status.st_size):
+                seen = (status.st_mtime_ns, status.st_size)
                 self._scan(path, cursor, True)
 
     def _scan(self, path: Path, cursor: Cursor, growing: bool) -> None:
         """The cursor holds a line's number, and names the list by its first line."""
-        events = msgspec.json.Decoder(_Event)
+        events = msgspec.json.Decoder(_AlertedEvent)
         records = msgspec.json.Decoder(Record)
         alerted: dict[str, int] = {}
         journal = None
@@ -137,10 +140,11 @@ class Bridge:
                 break
             if journal is None:
                 journal = hashlib.sha256(line.strip()).hexdigest()[:16]
-                done = cursor.seq_in(journal)
+                done = cursor.place_in(journal).seq
             event = decode_line(events, line, path, number)
             # Whoever was alerted must also hear of a revision that is less significant.
-            if event.id in alerted or (event.kind == "wave" and event.far_hz <= self.far_hz):
+            is_wave = event.kind in ("wave", None)
+            if event.id in alerted or (is_wave and event.far_hz <= self.far_hz):
                 if number > done:
                     self.send(
                         make_alert(decode_line(records, line, path, number), alerted.get(event.id))

@@ -1,5 +1,4 @@
-"""A consumer that is given every candidate once and in order, across its own restarts and the
-service's.
+"""A consumer that is given every candidate once and in order, across restarts at either end.
 
 Publishing is lossy, and a candidate does not say which numbering its `seq` belongs to. So a
 published candidate mainly serves as a doorbell: the client answers it with a recovery request,
@@ -9,7 +8,8 @@ reached, or when the service could not store it.
 
 import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from types import TracebackType
 from typing import Literal, NamedTuple, Self
@@ -19,12 +19,13 @@ import structlog
 import zmq
 
 from pipeline.events.records import Record
-from pipeline.network.cursor import Cursor, Place
-from pipeline.network.recovery import Page, Recovery
+from pipeline.network.cursor import Cursor, Landmark, Place
+from pipeline.network.recovery import CandidatePage, RecoveryClient
 from pipeline.network.source import Source
 
 MAX_HELD = 1000
 RETRY_S = 1.0
+_LONGEST_ID = 256  # so that no message can make the cursor's file too large to read
 
 log = structlog.get_logger()
 
@@ -34,7 +35,8 @@ class Message(NamedTuple):
     body: Record
     """The map as published.
 
-    For "lost": `first_seq` and `last_seq` of candidates that can no longer be had.
+    For "lost": `first_seq` and `last_seq` of candidates that the service cannot supply, and
+    `archive`, the name of a list, if that is because they were pruned.
     """
 
 
@@ -45,20 +47,30 @@ class Client:
     recorded in `cursor` as dealt with when the next message is asked for, or when the block ends
     without an exception; so a consumer that crashes with one in hand is given that one again. With
     no saved place, the client starts `backlog` candidates before the service's latest, or at its
-    first if that is None.
+    first if that is None. `silence_s` without a message makes it connect afresh.
+
+    Each message is a `kind` and a `body`, the plain map of docs/messages.md.
+    `Candidate.from_record(body)` gives a candidate as a typed object.
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     source = Source(f"ipc://{folder}/candidates", f"ipc://{folder}/recovery")
+    ...     with Client(source, cursor=f"{folder}/place.json") as client:
+    ...         print(client.receive(timeout_s=0.0))  # no service is there
+    None
     """
 
     def __init__(
         self,
         source: Source,
-        cursor: Path | None = None,
+        cursor: Path | str | None = None,
         backlog: int | None = None,
         silence_s: float = 5.0,
     ) -> None:
         self._source = source
         self._backlog = backlog
         self._silence_s = silence_s
-        self._cursor = Cursor(cursor)
+        self._cursor = Cursor(Path(cursor) if cursor else None)
         self._place = self._cursor.place
         """Of the last candidate put in the outbox."""
         self._outbox: deque[tuple[Message, Place | None]] = deque()
@@ -66,10 +78,12 @@ class Client:
         self._held: dict[int, Record] = {}
         self._status: Record | None = None
         self._behind = True
-        self._ask_at = self._heard_at = time.monotonic()
+        self._ask_at = time.monotonic()
+        self._heard_at = self._ask_at
+        self._archives: set[str] = set()
         self._troubles: set[str] = set()
         self._subscriber = source.connect(zmq.SUB, source.endpoint)
-        self.recovery = Recovery(source)
+        self.recovery = RecoveryClient(source)
 
     def __enter__(self) -> Self:
         return self
@@ -89,6 +103,11 @@ class Client:
         while True:
             if message := self.receive(60.0):
                 yield message
+
+    @property
+    def cut_off(self) -> bool:
+        """Whether the service is silent, or does not answer requests for what has been missed."""
+        return bool(self._troubles & {"silent", "no_recovery"})
 
     def receive(self, timeout_s: float) -> Message | None:
         """The next message, or None if there is none in about that time."""
@@ -154,12 +173,21 @@ class Client:
             self._behind = True
             if len(self._held) > MAX_HELD:
                 del self._held[max(self._held)]
-        elif not self._behind and self._place == Place(body.get("journal"), seq):
+        elif not self._behind and self._is_at(body.get("journal"), seq):
             self._outbox.append((Message("status", body), None))
         else:
             self._status = body
             self._behind = True
         return is_status
+
+    def _is_at(self, journal: str | None, seq: int) -> bool:
+        return self._place is not None and (self._place.journal, self._place.seq) == (journal, seq)
+
+    def _first_question(self) -> int:
+        """The number to ask after. The landmark is asked for again, to see that it is there."""
+        if self._place is None:
+            return 0
+        return max(0, self._place.seq - 1) if self._place.landmark else self._place.seq
 
     def _catch_up(self) -> None:
         if self._source.recovery_endpoint is None:
@@ -167,7 +195,7 @@ class Client:
             self._behind = False
         elif time.monotonic() < self._ask_at:
             self._follow_published(skip_holes=False)
-        elif page := self.recovery.candidates_after(self._place.seq if self._place else 0):
+        elif page := self.recovery.candidates_after(self._first_question()):
             self._report("no_recovery", False, "recovery answers again")
             self._follow_page(page)
         else:
@@ -181,15 +209,21 @@ class Client:
                 )
             self._follow_published(skip_holes=False)
 
-    def _follow_page(self, page: Page) -> None:
+    def _follow_page(self, page: CandidatePage) -> None:
         asked_after = self._place.seq if self._place else 0
         stored = (candidate["seq"] for candidate in page.candidates)
         last_seq = (
             page.last_seq if page.last_seq is not None else max([asked_after, *self._held, *stored])
         )
+        if self._numbers_were_reused(page, last_seq):
+            self._go_back(last_seq)
+            return
         place = self._settle(page.journal, last_seq)
         if place.seq != asked_after:
             return  # the page answers the wrong question: ask again
+        if page.more and place.landmark and all(c["seq"] <= place.seq for c in page.candidates):
+            self._place = Place(place.journal, place.seq)  # the page had room for nothing else
+            return
         status = (
             self._status if self._status and self._status.get("journal") == page.journal else None
         )
@@ -197,19 +231,57 @@ class Client:
         # on the way.
         passed = min(last_seq, max([status["last_seq"] if status else 0, *self._held]))
         for candidate in page.candidates:
-            self._release(min(passed, candidate["seq"] - 1))
+            self._release(min(passed, candidate["seq"] - 1), page.archived)
             if self._place and candidate["seq"] > self._place.seq + 1:
                 break
             self._hand_over(candidate)
         else:
             if page.more and self._place != place:
                 return
-            self._release(passed)
+            self._release(passed, page.archived)
         if status:
             self._outbox.append((Message("status", status), None))
         self._held.clear()
         self._status = None
         self._behind = False
+
+    def _numbers_were_reused(self, page: CandidatePage, last_seq: int) -> bool:
+        """As when a whole disk is put back from a snapshot, which the service cannot notice."""
+        place = self._place
+        if place is None or place.landmark is None or place.journal != page.journal:
+            return False
+        return last_seq < place.seq or any(
+            candidate["seq"] == place.seq and candidate.get("id") != place.landmark.id
+            for candidate in page.candidates
+        )
+
+    def _go_back(self, last_seq: int) -> None:
+        """To the last candidate that is no later than the landmark: the rest came after it."""
+        place = self._place
+        assert place and place.landmark
+        low = 0
+        high = min(place.seq, last_seq)
+        while low < high:
+            middle = (low + high) // 2
+            page = self.recovery.candidates_after(middle)
+            if page is None:
+                self._ask_at = time.monotonic() + RETRY_S
+                return
+            following = _landmark(page.candidates[0]) if page.candidates else None
+            if following and following.gps_ns <= place.landmark.gps_ns:
+                low = middle + 1
+            else:
+                high = middle
+        if low == place.seq:  # the clock has gone back too. Repeats are better than omissions
+            low = 0
+        log.warning(
+            "the service's numbering went back",
+            source=self._source.endpoint,
+            last_seq=last_seq,
+            reading_after_seq=low,
+        )
+        self._place = Place(place.journal, low)
+        self._cursor.save(self._place)
 
     def _follow_published(self, skip_holes: bool) -> None:
         if self._status:
@@ -229,16 +301,14 @@ class Client:
             self._status = None
 
     def _settle(self, journal: str | None, last_seq: int) -> Place:
-        """Where to go on from, now that the service has said which numbering it uses and how far it
-        has got.
-        """
+        """Where to go on from, now that the service has named its numbering and its last number."""
         if self._place is None:
             seq = 0 if self._backlog is None else max(0, last_seq - self._backlog)
             if self._source.recovery_endpoint is None:
                 seq = last_seq
             seq = max(0, min([seq + 1, *self._held]) - 1)
         elif self._place.journal not in (None, journal):
-            seq = min(self._cursor.seq_in(journal), last_seq)
+            seq = min(self._cursor.place_in(journal).seq, last_seq)
             log.warning(
                 "the service's journal has changed",
                 source=self._source.endpoint,
@@ -252,12 +322,12 @@ class Client:
                     source=self._source.endpoint,
                     last_seq=last_seq,
                 )
-        if self._place != Place(journal, seq):
+        if self._place is None or not self._is_at(journal, seq):
             self._place = Place(journal, seq)
             self._cursor.save(self._place)
         return self._place
 
-    def _release(self, last_seq: int) -> None:
+    def _release(self, last_seq: int, archived: Sequence[tuple[int, int, str]] = ()) -> None:
         """Hand over the published copies up to `last_seq`, and declare the rest lost."""
         while self._place is not None and self._place.seq < last_seq:
             first = self._place.seq + 1
@@ -265,18 +335,31 @@ class Client:
                 self._hand_over(self._held[first])
                 continue
             last = min([last_seq + 1, *(seq for seq in self._held if seq > first)]) - 1
-            log.error(
-                "candidates lost", source=self._source.endpoint, first_seq=first, last_seq=last
-            )
-            self._place = Place(self._place.journal, last)
-            self._outbox.append(
-                (Message("lost", {"first_seq": first, "last_seq": last}), self._place)
-            )
+            hole = self._hole(first, last, archived)
+            self._place = Place(self._place.journal, hole["last_seq"])
+            self._outbox.append((Message("lost", hole), self._place))
+
+    def _hole(self, first: int, last: int, archived: Sequence[tuple[int, int, str]]) -> Record:
+        """The leading part of these numbers that is missing for one reason, which is logged."""
+        for run_first, run_last, archive in archived:
+            if run_first <= first <= run_last:
+                if archive not in self._archives:
+                    self._archives.add(archive)
+                    log.warning(
+                        "old faint candidates are in an archive, and are not delivered",
+                        source=self._source.endpoint,
+                        archive=archive,
+                    )
+                return {"first_seq": first, "last_seq": min(last, run_last), "archive": archive}
+            if first < run_first <= last:
+                last = run_first - 1
+        log.error("candidates lost", source=self._source.endpoint, first_seq=first, last_seq=last)
+        return {"first_seq": first, "last_seq": last}
 
     def _hand_over(self, candidate: Record) -> None:
         self._held.pop(candidate["seq"], None)
         if self._place is not None and candidate["seq"] > self._place.seq:
-            self._place = Place(self._place.journal, candidate["seq"])
+            self._place = Place(self._place.journal, candidate["seq"], _landmark(candidate))
             self._outbox.append((Message("candidate", candidate), self._place))
 
     def _report(self, trouble: str, present: bool, event: str) -> None:
@@ -284,3 +367,12 @@ class Client:
         if present != (trouble in self._troubles):
             self._troubles ^= {trouble}
             (log.warning if present else log.info)(event, source=self._source.endpoint)
+
+
+def _landmark(candidate: Record) -> Landmark | None:
+    with suppress(msgspec.ValidationError):
+        keys = Landmark.__struct_fields__
+        landmark = msgspec.convert({key: candidate.get(key) for key in keys}, Landmark)
+        if len(landmark.id) <= _LONGEST_ID:
+            return landmark
+    return None

@@ -6,17 +6,29 @@ from typing import Annotated
 import msgspec
 
 from pipeline.errors import InputError
+from pipeline.events.records import GpsNs
 from pipeline.files.replacing import replacing
 from pipeline.files.text import read_text
+from pipeline.journal.lineage import shared_seq
 
 _REMEMBERED = 16
+_Seq = Annotated[int, msgspec.Meta(ge=0, lt=2**62)]
 
 
-class Place(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+class Landmark(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """A candidate that was received. If its number now names another, the journal was put back."""
+
+    id: str
+    gps_ns: GpsNs
+
+
+class Place(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
     journal: str | None
     """Names the numbering; None if the service has not said."""
-    seq: Annotated[int, msgspec.Meta(ge=0, lt=2**62)]
+    seq: _Seq
     """Of the last candidate that has been dealt with."""
+    landmark: Landmark | None = None
+    """That candidate, if it was received."""
 
 
 class _Saved(Place, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
@@ -33,7 +45,7 @@ class Cursor:
         if path and path.exists():
             try:
                 saved = msgspec.json.decode(read_text(path, 1 << 16), type=_Saved)
-                self.place = Place(saved.journal, saved.seq)
+                self.place = Place(saved.journal, saved.seq, saved.landmark)
                 self._earlier = saved.earlier
             except (ValueError, RecursionError):
                 raise InputError(
@@ -42,28 +54,25 @@ class Cursor:
         elif path and not path.absolute().parent.is_dir():
             raise InputError(f"{path}: its folder does not exist")
 
-    def seq_in(self, journal: str | None) -> int:
-        """How far that numbering was read.
+    def place_in(self, journal: str | None) -> Place:
+        """How far that numbering has been read, under its own name or before it was restored.
 
-        A service that could not open its disk at first goes back to an old one.
+        A service that could not open its disk at first goes back to an old numbering.
         """
-        return next(
-            (
-                place.seq
-                for place in (self.place, *self._earlier)
-                if place and place.journal == journal
-            ),
-            0,
-        )
+        places = [place for place in (self.place, *self._earlier) if place]
+        for place in places:
+            if place.journal == journal:
+                return place
+        shared = (min(place.seq, shared_seq(place.journal, journal)) for place in places)
+        return Place(journal, max(shared, default=0))
 
     def save(self, place: Place) -> None:
+        """Returns once it is on the disk."""
         if self.place and self.place.journal != place.journal:
-            self._earlier = (self.place, *(p for p in self._earlier if p.journal != place.journal))[
-                :_REMEMBERED
-            ]
+            others = [earlier for earlier in self._earlier if earlier.journal != place.journal]
+            self._earlier = (self.place, *others)[:_REMEMBERED]
         if self._path and place != self.place:
+            saved = _Saved(place.journal, place.seq, place.landmark, self._earlier)
             with replacing(self._path) as file:
-                file.write(
-                    msgspec.json.encode(_Saved(place.journal, place.seq, self._earlier)) + b"\n"
-                )
+                file.write(msgspec.json.encode(saved) + b"\n")
         self.place = place

@@ -1,78 +1,61 @@
-"""Candidates and live time, from a list or a running service, into the files that other
-tools read."""
+"""Candidates and live time, from wherever they are stored, into the files that other tools read."""
 
-from collections.abc import Callable, Iterator
-from contextlib import closing
+from collections.abc import Iterable, Iterator
 from itertools import chain
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import msgspec
 import structlog
 
 from pipeline.errors import InputError
 from pipeline.events.records import Record
-from pipeline.events.segments import Segment, union
 from pipeline.files.replacing import refuse_overwriting, replacing
 from pipeline.formats.event_tables import (
-    flat_row,
-    row_type,
+    Columns,
+    columns_for,
+    segments_csv_path,
     write_csv,
     write_hdf5,
     write_segments_csv,
 )
-from pipeline.formats.lists import CandidateList, read_records
-from pipeline.formats.segments import read_segments, segments_path
-from pipeline.network.recovery import Recovery
-from pipeline.network.source import Source
+from pipeline.formats.lists import CandidateList, explain
+from pipeline.formats.segments import segments_path
+from pipeline.journal import database
+from pipeline.journal.backup import is_journal_file
+from pipeline.network import stores
+from pipeline.network.source import Source, parse_source
 
 SUFFIXES = (".csv", ".h5", ".hdf5", ".jsonl")
-_T = TypeVar("_T")
 
 log = structlog.get_logger()
 
 
-def export(source: Path | Source, out: Path, kinds: tuple[str, ...] = ()) -> list[Path]:
-    """The format follows the name of `out`.
+def export(
+    source: Path | str | Source,
+    out: Path | str,
+    kinds: tuple[str, ...] = (),
+    key: Path | str | None = None,
+) -> list[Path]:
+    """Writes events and their live time in the format that the name of `out` says.
 
-    `kinds` chooses among candidates; none means all. Returns the files.
+    `source` is a list, a journal's file, a service's configuration, or a service's addresses, and
+    `key` is as in `parse_source`. `kinds` chooses among candidates; none means all. Returns the
+    files that were written.
     """
+    out = Path(out)
     suffix = out.suffix.lower()
     if suffix not in SUFFIXES:
         raise InputError(f"{out}: expected a name that ends in {', '.join(SUFFIXES)}")
-    beside = {".csv": [out.with_suffix(".segments.csv")], ".jsonl": [segments_path(out)]}.get(
-        suffix, []
-    )
-    events: Iterator[tuple[str, Record]]
-    if isinstance(source, Path):
-        refuse_overwriting([out, *beside], [source, segments_path(source)])
-        live = read_segments(segments_path(source)) if segments_path(source).exists() else None
-        if live is None and source.exists():
-            log.warning(
-                "no .segments file beside the list: exporting no live time", file=str(source)
-            )
-        events = ((f"{source}: line {number}", record) for number, record in read_records(source))
-    else:
-        # Live time first: every candidate in it has then been stored.
-        live = _stored_live_time(source)
-        events = _stored_candidates(source)
+    beside = {".csv": [segments_csv_path(out)], ".jsonl": [segments_path(out)]}.get(suffix, [])
+    live, events = _open(source, key, [out, *beside])
     first = next(events, None)
-    kind = row_type(first and first[1])
+    columns = columns_for(first[1] if first else None)
     chosen = (
-        e
-        for e in chain([first] if first else [], events)
-        if not kinds or e[1].get("kind", "wave") in kinds
+        (place, record)
+        for place, record in chain([first] if first else [], events)
+        if not kinds or record.get("kind", "wave") in kinds
     )
-
-    def rows() -> Iterator[list[Any]]:
-        for place, record in chosen:
-            try:
-                yield flat_row(record, kind)
-            except msgspec.ValidationError as error:
-                raise InputError(
-                    f"{place}: {str(error).replace('`', '').replace('$.', '')}"
-                ) from None
-
     if suffix == ".jsonl":
         with CandidateList(out) as written:
             for _, record in chosen:
@@ -82,9 +65,9 @@ def export(source: Path | Source, out: Path, kinds: tuple[str, ...] = ()) -> lis
         return [out, *beside]
     with replacing(out) as file:
         if suffix != ".csv":
-            write_hdf5(file, kind, rows(), live)
+            write_hdf5(file, columns, _rows(columns, chosen), live)
             return [out]
-        write_csv(file, kind, rows())
+        write_csv(file, columns, _rows(columns, chosen))
         if live is None:
             return [out]
         with replacing(beside[0]) as segments:
@@ -92,50 +75,52 @@ def export(source: Path | Source, out: Path, kinds: tuple[str, ...] = ()) -> lis
     return [out, *beside]
 
 
-def _stored_live_time(source: Source) -> list[Segment]:
-    segments: list[Segment] = []
-    with closing(Recovery(source)) as recovery:
-        while page := _patiently(
-            source, recovery.segments_after, segments[-1][1] if segments else 0
-        ):
-            segments += page.segments
-            if not (page.more and page.segments):
-                break
-    return union(segments)
+def _rows(columns: Columns, events: Iterable[tuple[str, Record]]) -> Iterator[list[Any]]:
+    for place, record in events:
+        try:
+            yield columns.row(record)
+        except msgspec.ValidationError as error:
+            raise InputError(f"{place}: {explain(error)}") from None
 
 
-def _stored_candidates(source: Source) -> Iterator[tuple[str, Record]]:
-    seq = 0
-    journals = set()
-    with closing(Recovery(source)) as recovery:
-        while page := _patiently(source, recovery.candidates_after, seq):
-            journals.add(page.journal)
-            if len(journals) > 1:
-                raise InputError(
-                    f"{source.recovery_endpoint}: the service started a new journal during the"
-                    " export"
-                )
-            for candidate in page.candidates:
-                if candidate["seq"] != seq + 1:
-                    log.warning(
-                        "the service has not stored some candidates",
-                        first=seq + 1,
-                        last=candidate["seq"] - 1,
-                    )
-                seq = candidate["seq"]
-                yield f"{source.recovery_endpoint}: seq {seq}", candidate
-            if not (page.more and page.candidates):
-                break
+def _open(
+    source: Path | str | Source, key: Path | str | None, outputs: list[Path]
+) -> stores.Stored:
+    if isinstance(source, Source):
+        return stores.from_service(source)
+    if "://" in str(source):
+        return stores.from_service(parse_source(source, key))
+    path = Path(source)
+    if path.suffix.lower() == ".toml":
+        return _of_configured_service(path, key)
+    refuse_overwriting(outputs, [path, segments_path(path)])
+    if path.is_file() and is_journal_file(path):
+        return stores.from_journal(path)
+    return stores.from_list(path)
 
 
-def _patiently(source: Source, ask: Callable[[int], _T | None], after: int) -> _T:
-    if source.recovery_endpoint is None:
-        raise InputError(
-            f"{source.endpoint}: add ,RECOVERY_ENDPOINT; that is where the stored candidates are"
-        )
-    for _ in range(3):
-        if (page := ask(after)) is not None:
-            return page
-    raise InputError(
-        f"{source.recovery_endpoint}: no answer; is the service running, and are the keys right?"
+def _of_configured_service(path: Path, key: Path | str | None) -> stores.Stored:
+    """The service is asked first, because it may hold candidates that its disk does not."""
+    from pipeline.config.schema import load_config
+
+    source = parse_source(path, key)
+    config = load_config(path)
+    antenna = config.antenna.name
+    journal = Path(config.output.state_dir) / database.FILE_NAME
+    try:
+        live, events = stores.from_service(source)
+        first = next(events, None)
+        # While this service is stopped, another may be using its addresses.
+        if first and first[1].get("antenna") != antenna:
+            raise stores.NoAnswerError(
+                f"{source.recovery_endpoint}: is the service of another antenna than {antenna!r}"
+            )
+        return stores.Stored(live, chain([first] if first else [], events))
+    except stores.NoAnswerError:
+        if not journal.exists():
+            raise
+    log.warning(
+        "the service does not answer: reading its journal, without what it holds only in memory",
+        journal=str(journal),
     )
+    return stores.from_journal(journal, antenna)

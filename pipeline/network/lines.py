@@ -1,67 +1,89 @@
-"""Candidates, coincidences and status messages as lines for people to read."""
+"""Candidates, coincidences and status messages as lines for people to read.
 
-from pipeline.events.records import Record
+The messages come from the network, so whatever is absent or unreadable is left out of the line.
+"""
+
+from typing import TypeVar
+
+import msgspec
+
+from pipeline.events.candidate import Candidate
+from pipeline.events.coincidence import Coincidence
+from pipeline.events.records import Record, readable_part, single_valued, view
+from pipeline.events.status import Status
 
 _YEAR_S = 365.25 * 86400
+_Message = TypeVar("_Message", bound=msgspec.Struct)
 
 
-def candidate_line(candidate: Record) -> str:
-    words = [
-        f"#{candidate['seq']}",
-        _text(candidate, "utc"),
-        _text(candidate, "id"),
-        _text(candidate, "kind"),
-    ]
-    words.append(_number(candidate, "snr", "SNR {:.1f}"))
-    if candidate.get("kind") == "wave":
-        words += [_position(candidate), "or antipode", _rate(candidate)]
-    elif candidate.get("kind") == "impulse":
-        words += [
-            _number(candidate, "beta_deg", "β {:.1f}°"),
-            _number(candidate, "gamma_deg", "γ {:.1f}°"),
-        ]
+def _printable(definition: type[_Message], *lists: str) -> type[_Message]:
+    names = [*single_valued(definition), *lists]
+    return view(definition, names, required=(), unchecked=names)
+
+
+_PrintedCandidate = _printable(Candidate, "flags")
+_PrintedCoincidence = _printable(Coincidence, "flags", "ids")
+_PrintedStatus = _printable(Status)
+
+
+def candidate_line(record: Record) -> str:
+    candidate = readable_part(record, _PrintedCandidate)
+    words = [f"#{candidate.seq}", candidate.utc, candidate.id, candidate.kind]
+    words.append(_number(candidate.snr, "SNR {:.1f}"))
+    if candidate.kind == "wave":
+        words += [_position(candidate), "or antipode", _rate(candidate.far_hz)]
+    elif candidate.kind == "impulse":
+        words.append(_number(candidate.beta_deg, "β {:.1f}°"))
+        words.append(_number(candidate.gamma_deg, "γ {:.1f}°"))
     else:
-        words += [_text(candidate, "cause"), _text(candidate, "channel")]
-    return _join(words, candidate)
+        words += [candidate.cause, candidate.channel]
+    return _join([*words, *_marks(candidate)])
 
 
-def coincidence_line(coincidence: Record) -> str:
+def coincidence_line(record: Record) -> str:
+    coincidence = readable_part(record, _PrintedCoincidence)
     words = [
-        _text(coincidence, "utc"),
-        " + ".join(coincidence["ids"]),
-        _number(coincidence, "snr", "SNR {:.1f}"),
+        coincidence.utc,
+        " + ".join(coincidence.ids),
+        _number(coincidence.snr, "SNR {:.1f}"),
+        _position(coincidence),
+        _number(coincidence.side_probability, "this side {:.0%}"),
+        _rate(coincidence.far_hz),
     ]
-    side = _number(coincidence, "side_probability", "this side {:.0%}")
-    return _join([*words, _position(coincidence), side, _rate(coincidence)], coincidence)
+    return _join([*words, *_marks(coincidence)])
 
 
-def status_line(status: Record) -> str:
-    return _join(
-        ["status", *(_text(status, key) for key in ("antenna", "state", "reason"))], status
-    )
+def status_line(record: Record) -> str:
+    status = readable_part(record, _PrintedStatus)
+    mark = "[simulated]" if status.simulated else None
+    return _join(["status", status.antenna, status.state, status.reason, mark])
 
 
-def _position(event: Record) -> str:
-    parts = (("ra_deg", "RA {:.1f}°"), ("dec_deg", "Dec {:+.1f}°"), ("error90_deg", "±{:.1f}°"))
-    return " ".join(_number(event, key, form) for key, form in parts)
+def _position(event: Candidate | Coincidence) -> str:
+    ra = _number(event.ra_deg, "RA {:.1f}°")
+    dec = _number(event.dec_deg, "Dec {:+.1f}°")
+    radius = _number(event.error90_deg, "±{:.1f}°")
+    return f"{ra} {dec} {radius}"
 
 
-def _rate(event: Record) -> str:
-    far_hz = event.get("far_hz")
-    return f"FAR {far_hz * _YEAR_S:.2g}/yr" if isinstance(far_hz, int | float) else ""
+def _rate(far_hz: float | None) -> str:
+    return "" if far_hz is None else f"FAR {far_hz * _YEAR_S:.2g}/yr"
 
 
-def _number(event: Record, key: str, form: str) -> str:
-    return form.format(event[key]) if isinstance(event.get(key), int | float) else ""
+def _number(value: float | None, form: str) -> str:
+    return "" if value is None else form.format(value)
 
 
-def _text(event: Record, key: str) -> str:
-    return "" if event.get(key) is None else str(event[key])
+def _marks(event: Candidate | Coincidence) -> list[str]:
+    marks = list(event.flags)
+    if event.simulated:
+        marks.append("simulated")
+    if event.replayed:
+        marks.append("replayed")
+    return [f"[{mark}]" for mark in marks]
 
 
-def _join(words: list[str], event: Record) -> str:
-    flags = event["flags"] if isinstance(event.get("flags"), list) else []
-    marks = [*flags, *(mark for mark in ("simulated", "replayed") if event.get(mark))]
-    line = "  ".join(filter(None, [*words, *(f"[{mark}]" for mark in marks)]))
-    # The text comes from the network, and must not drive the terminal.
+def _join(words: list[str | None]) -> str:
+    line = "  ".join(filter(None, words))
+    # The text must not drive the terminal.
     return "".join(character if character.isprintable() else "?" for character in line)

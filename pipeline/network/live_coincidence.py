@@ -17,8 +17,10 @@ import structlog
 
 from pipeline.coincidence.history import MAX_SEGMENTS, History
 from pipeline.errors import InputError
-from pipeline.events.records import Record
+from pipeline.events.coincidence import Coincidence
+from pipeline.events.records import Record, readable_part, view
 from pipeline.events.segments import Segment
+from pipeline.events.status import Status
 from pipeline.formats.lists import MAX_LINE_BYTES, decode_line, json_line
 from pipeline.network.client import Client
 from pipeline.network.source import Source
@@ -29,12 +31,9 @@ _INBOX_SIZE = 1000
 log = structlog.get_logger()
 
 
-class _Reported(msgspec.Struct):
-    id: str
-    revision: int
-    seq: int
-    ids: list[str]
-    antennas: list[str]
+_NAMING = ("id", "revision", "seq", "ids", "antennas")
+_ReportedCoincidence = view(Coincidence, _NAMING, required=_NAMING)
+_LiveTimeStatus = view(Status, ["segment"], required=())
 
 
 def coincide_live(
@@ -63,7 +62,8 @@ def coincide_live(
                     if isinstance(item, list):
                         history.add_live_time(index, item)
                         continue
-                    if (first := names.setdefault(str(item.get("antenna")), index)) != index:
+                    first = names.setdefault(str(item.get("antenna")), index)
+                    if first != index:
                         raise InputError(
                             f"{sources[index].endpoint}: is antenna {item.get('antenna')!r:.40}, "
                             f"as is {sources[first].endpoint}; each site needs its own antenna.name"
@@ -100,16 +100,14 @@ def _appending(out: Path, history: History) -> Iterator[BinaryIO]:
         except BlockingIOError:
             raise InputError(f"{out}: another coincide is writing to it") from None
         file.seek(0)
-        decoder = msgspec.json.Decoder(_Reported)
+        decoder = msgspec.json.Decoder(_ReportedCoincidence)
         for number, line in enumerate(iter(lambda: file.readline(MAX_LINE_BYTES), b""), start=1):
             torn = not line.endswith(b"\n") and len(line) < MAX_LINE_BYTES
             if torn and (number > 1 or b'{"v":1,"id":'.startswith(line[:12])):
                 # Cut off by a crash, and about to be found again.
                 file.truncate(file.tell() - len(line))
             elif line.strip():
-                history.note_reported(
-                    msgspec.structs.asdict(decode_line(decoder, line, out, number))
-                )
+                history.note_reported(decode_line(decoder, line, out, number))
         yield file
 
 
@@ -141,9 +139,8 @@ def _live_time(client: Client, status: Record, known: Segment) -> tuple[list[Seg
     """The live time since `known`, the latest segment up to which nothing is missing, and the new
     such segment.
     """
-    try:
-        latest = msgspec.convert(status.get("segment"), Segment)
-    except msgspec.ValidationError:
+    latest = readable_part(status, _LiveTimeStatus).segment
+    if latest is None:
         return [], known
     segments: list[Segment] = []
     # A status message shows only the latest segment, and whole ones can pass between two messages.

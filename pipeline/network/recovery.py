@@ -1,5 +1,4 @@
-"""The consumer's end of the recovery endpoint: stored candidates and live time, a page at
-a time."""
+"""The consumer's end of the recovery endpoint: stored candidates and live time, in pages."""
 
 from typing import Any, TypeVar
 
@@ -14,11 +13,13 @@ REPLY_MS = 5000
 _T = TypeVar("_T")
 
 
-class Page(msgspec.Struct):
+class CandidatePage(msgspec.Struct):
     candidates: list[dict[str, Any]]
     more: bool
     last_seq: int | None = None
     journal: str | None = None
+    archived: list[tuple[int, int, str]] = []
+    """The first and last number of each run that has been pruned, and the list that holds it."""
 
 
 class SegmentPage(msgspec.Struct):
@@ -26,7 +27,7 @@ class SegmentPage(msgspec.Struct):
     more: bool
 
 
-class Recovery:
+class RecoveryClient:
     """Each request gives None if the service does not answer in time, or not as it should."""
 
     def __init__(self, source: Source) -> None:
@@ -34,13 +35,11 @@ class Recovery:
         self._socket: zmq.Socket[bytes] | None = None
         self._open()
 
-    def candidates_after(self, seq: int) -> Page | None:
-        page = self._ask({"v": 1, "after_seq": seq}, Page)
-        return (
-            page
-            if page and all(type(candidate.get("seq")) is int for candidate in page.candidates)
-            else None
-        )
+    def candidates_after(self, seq: int) -> CandidatePage | None:
+        page = self._ask({"v": 1, "after_seq": seq}, CandidatePage)
+        if page and all(type(candidate.get("seq")) is int for candidate in page.candidates):
+            return page
+        return None
 
     def segments_after(self, gps_ns: int) -> SegmentPage | None:
         return self._ask({"v": 1, "segments_after_ns": gps_ns}, SegmentPage)
@@ -70,3 +69,6 @@ class Recovery:
         self.close()
         self._open()
         return None
+
+
+Recovery = RecoveryClient

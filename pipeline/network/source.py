@@ -1,5 +1,6 @@
 """Where a consumer finds one antenna's service, and the sockets that reach it."""
 
+import os
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,7 +17,17 @@ _EVERY_INTERFACE = {"*": "127.0.0.1", "0.0.0.0": "127.0.0.1", "::": "[::1]"}
 
 @dataclass(frozen=True)
 class Source:
+    """A service's addresses, each "tcp://HOST:PORT" or "ipc://PATH", and the keys to reach it.
+
+    Making one opens no connection: `Client` does that. `parse_source` makes one from a
+    configuration file or from key files.
+
+    >>> Source("tcp://127.0.0.1:5560", "tcp://127.0.0.1:5561").recovery_endpoint
+    'tcp://127.0.0.1:5561'
+    """
+
     endpoint: str
+    """Where the service publishes candidates and its status."""
     recovery_endpoint: str | None = None
     """Without it a consumer notices what it has missed, but cannot fetch it."""
     server_key: bytes | None = None
@@ -55,11 +66,14 @@ def is_service(text: str) -> bool:
     return "://" in text or text.lower().endswith(".toml")
 
 
-def parse_source(text: str, key: Path | None = None) -> Source:
-    """From a configuration's path, or "ENDPOINT[,RECOVERY_ENDPOINT[,SERVER.key]]". `key` is the
-    consumer's pair.
+def parse_source(text: str | Path, key: Path | str | None = None) -> Source:
+    """From a configuration's path, or "ENDPOINT[,RECOVERY_ENDPOINT[,SERVER.key]]".
+
+    `key` is the consumer's .key_secret file. With a configuration it may be left out by whoever can
+    read the service's own.
     """
-    key_pair = load_pair(key) if key else None
+    text = str(text)
+    key_pair = load_pair(Path(key)) if key else None
     if "://" in text:
         endpoint, *rest = (part.strip() for part in text.split(",", 2))
         recovery, server = (*rest, "", "")[:2]
@@ -74,12 +88,19 @@ def parse_source(text: str, key: Path | None = None) -> Source:
 
     config = load_config(Path(text))
     secret = config.security.secret_key if config.security.allowed_clients else None
-    return Source(
-        _reachable(config.output.endpoint),
-        _reachable(config.output.recovery_endpoint),
-        load_public(Path(secret)) if secret else None,
-        key_pair,
-    )
+    server_key = None
+    if secret:
+        server_key = _public_half(Path(secret))
+        if key_pair is None and os.access(secret, os.R_OK):
+            key_pair = load_pair(Path(secret))
+    endpoint = _reachable(config.output.endpoint)
+    return Source(endpoint, _reachable(config.output.recovery_endpoint), server_key, key_pair)
+
+
+def _public_half(secret: Path) -> bytes:
+    """A user who may not read the service's secret file can still read the public one beside it."""
+    public = secret.with_suffix(".key")
+    return load_public(public if public.exists() and not os.access(secret, os.R_OK) else secret)
 
 
 def _reachable(bound: str) -> str:

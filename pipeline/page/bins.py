@@ -19,8 +19,7 @@ class Peak(NamedTuple):
 
 
 class Bins:
-    """Their edges are multiples of their width, so a window that moves on keeps those that
-    it has."""
+    """Their edges are multiples of their width, so a moving window keeps those that it has."""
 
     def __init__(self, span_ns: int) -> None:
         self.width_ns = max(1, -(-span_ns // BINS))
@@ -52,7 +51,7 @@ class Bins:
     ) -> dict[str, Any]:
         """As docs/page.md describes it. Outside `accounted`, time is neither live nor dead."""
         width_ns = self.width_ns
-        (low_ns, high_ns) = accounted or (0, 0)
+        low_ns, high_ns = accounted or (0, 0)
         dead: list[list[float]] = []
         dead_ns = 0
         for index in range(low_ns // width_ns, -(-high_ns // width_ns) if high_ns > low_ns else 0):

@@ -1,32 +1,25 @@
 """The part of a candidate that the table and the maps need."""
 
-from typing import Annotated, Literal
+from pipeline.events.candidate import Candidate
+from pipeline.events.records import view
 
-import msgspec
+_NEEDED = ("id", "antenna", "gps_ns", "kind", "snr")
+_SHOWN_IF_GIVEN = (
+    "seq",
+    "utc",
+    "cause",
+    "channel",
+    "far_hz",
+    "far_extrapolated",
+    "beta_deg",
+    "gamma_deg",
+    "ra_deg",
+    "dec_deg",
+    "error90_deg",
+    "flags",
+    "simulated",
+)
 
-from pipeline.physics.gpstime import MAX_GPS_NS
-
-Kind = Literal["wave", "impulse", "glitch"]
-
-
-class Brief(msgspec.Struct):
-    """The keys are those of the candidate message."""
-
-    id: str
-    antenna: str
-    gps_ns: Annotated[int, msgspec.Meta(ge=0, le=MAX_GPS_NS)]
-    kind: Kind
-    snr: Annotated[float, msgspec.Meta(gt=0)]
-    seq: int = 0
-    utc: str | None = None
-    cause: str | None = None
-    channel: str | None = None
-    far_hz: float | None = None
-    far_extrapolated: bool = False
-    beta_deg: float | None = None
-    gamma_deg: float | None = None
-    ra_deg: float | None = None
-    dec_deg: float | None = None
-    error90_deg: float | None = None
-    flags: tuple[str, ...] = ()
-    simulated: bool = False
+BriefCandidate = view(
+    Candidate, _NEEDED + _SHOWN_IF_GIVEN, required=_NEEDED, unchecked=("snr", *_SHOWN_IF_GIVEN)
+)

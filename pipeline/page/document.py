@@ -32,20 +32,18 @@ def _digest(text: str) -> str:
 
 @cache
 def version() -> str:
-    """Changes with the front end, so that a page left open across an upgrade can load
-    itself again."""
+    """Changes with the front end, so that a page left open across an upgrade can reload."""
     return _digest("".join(_code()) + _static("page.html"))[:12]
 
 
 def security_policy(connect: bool) -> str:
     """Only this very script and style sheet may run, and no string can be made into markup."""
     style, script = map(_digest, _code())
-    return (
+    policy = (
         f"default-src 'none'; style-src 'sha256-{style}'; script-src 'sha256-{script}'; img-src"
         " data:; base-uri 'none'; form-action 'none'; require-trusted-types-for 'script'"
-        + "; connect-src 'self'"
-        * connect
     )
+    return f"{policy}; connect-src 'self'" if connect else policy
 
 
 def document(report: object = None) -> bytes:

@@ -5,14 +5,15 @@ from typing import Any
 
 import msgspec
 
+from pipeline.events.candidate import Candidate
 from pipeline.journal.journal import Journal
-from pipeline.page.brief import Brief
+from pipeline.page.brief import BriefCandidate
 from pipeline.page.window import give_way
 
 _BLOCK = 128
 # The journal has no index by kind, so a search for a rare one stops here and says where it did.
 _BLOCKS_A_PAGE = 64
-_decode = msgspec.msgpack.Decoder(Brief).decode
+_decode = msgspec.msgpack.Decoder(BriefCandidate).decode
 
 
 class Listing:
@@ -41,7 +42,11 @@ class Listing:
             if len(found) > limit:
                 break
         found.sort(reverse=True)
-        following = found[limit - 1] if len(found) > limit else low if low > 1 else None
+        following = None
+        if len(found) > limit:
+            following = found[limit - 1]
+        elif low > 1:
+            following = low
         briefs = [brief for seq in found[:limit] if (brief := self._brief(seq))]
         return {"candidates": briefs, "next_before_seq": following, "last_seq": last_seq}
 
@@ -62,7 +67,7 @@ class Listing:
         give_way()
         return offsets
 
-    def _read_brief(self, seq: int) -> Brief | None:
+    def _read_brief(self, seq: int) -> Candidate | None:
         message = self.message(seq)
         if seq % 16 == 0:
             give_way()

@@ -6,24 +6,25 @@ import heapq
 from array import array
 from collections import Counter
 from pathlib import Path
-from typing import Annotated, Any, get_args
+from typing import Annotated, Any
 
 import msgspec
 
 from pipeline.config.schema import Config
 from pipeline.errors import InputError
+from pipeline.events.candidate import Candidate
+from pipeline.events.kinds import KINDS
+from pipeline.events.records import GpsNs
 from pipeline.events.segments import Segment
 from pipeline.files.text import read_text
 from pipeline.formats.lists import MAX_LINE_BYTES, decode_line, read_lines
 from pipeline.formats.segments import companions, read_segments
 from pipeline.page.antenna import channel, layout
 from pipeline.page.bins import Bins, Peak
-from pipeline.page.brief import Brief, Kind
+from pipeline.page.brief import BriefCandidate
 from pipeline.page.skymaps import missing_extra
-from pipeline.physics.gpstime import MAX_GPS_NS, NS, utc_text
+from pipeline.physics.gpstime import NS, utc_text
 
-_KINDS: tuple[str, ...] = get_args(Kind)
-_GpsNs = Annotated[int, msgspec.Meta(ge=0, le=MAX_GPS_NS)]
 _Positive = Annotated[float, msgspec.Meta(gt=0)]
 
 
@@ -38,8 +39,8 @@ class _Curve(msgspec.Struct):
 
 class _Summary(msgspec.Struct):
     antenna: str
-    start_gps_ns: _GpsNs | None = None
-    end_gps_ns: _GpsNs | None = None
+    start_gps_ns: GpsNs | None = None
+    end_gps_ns: GpsNs | None = None
     troubles: dict[str, int] = {}
     calibration_stale: bool = False
     missing_channels: list[str] = []
@@ -55,44 +56,49 @@ class _Candidates:
 
     def __init__(self, path: Path, most: int) -> None:
         self.antenna: str | None = None
-        self.simulated = self.stale = False
+        self.simulated = False
+        self.stale = False
         self.gps_ns = array("q")
         self._seqs = array("q")
         self._snrs = array("d")
         self._kinds = array("b")
-        loudest: dict[str, list[tuple[float, int, Brief, bytes]]] = {kind: [] for kind in _KINDS}
-        decoder = msgspec.json.Decoder(Brief)
+        loudest: dict[str, list[tuple[float, int, Candidate, bytes]]] = {kind: [] for kind in KINDS}
+        decoder = msgspec.json.Decoder(BriefCandidate)
         seq = 0
         for number, line in read_lines(path):
             brief = decode_line(decoder, line, path, number)
+            if brief.snr <= 0:  # the timeline's scale is logarithmic
+                raise InputError(f"{path}: line {number}: snr: expected float > 0.0")
             if self.antenna not in (None, brief.antenna):
                 raise InputError(
                     f"{path}: line {number}: is of antenna {brief.antenna!r}, not {self.antenna!r}"
                 )
             self.antenna = brief.antenna
-            self.simulated |= brief.simulated
+            self.simulated |= bool(brief.simulated)
             self.stale |= "calibration_stale" in brief.flags
             # The views know a candidate by its number, which lists joined end to end would repeat.
-            seq = brief.seq = brief.seq if seq < brief.seq < 2**52 else seq + 1
+            seq = brief.seq if seq < brief.seq < 2**52 else seq + 1
+            brief.seq = seq
             self.gps_ns.append(brief.gps_ns)
             self._seqs.append(seq)
             self._snrs.append(brief.snr)
-            self._kinds.append(_KINDS.index(brief.kind))
+            self._kinds.append(KINDS.index(brief.kind))
             heap = loudest[brief.kind]
-            (heapq.heappush if len(heap) < most else heapq.heappushpop)(
-                heap, (brief.snr, seq, brief, line)
-            )
+            if len(heap) < most:
+                heapq.heappush(heap, (brief.snr, seq, brief, line))
+            else:
+                heapq.heappushpop(heap, (brief.snr, seq, brief, line))
         self.kept = sorted(
             (entry[2:] for heap in loudest.values() for entry in heap),
             key=lambda kept: -kept[0].seq,
         )
-        self.counts = {_KINDS[kind]: count for kind, count in Counter(self._kinds).items()}
+        self.counts = {KINDS[kind]: count for kind, count in Counter(self._kinds).items()}
 
     def fill(self, bins: Bins) -> None:
         for snr, seq, gps_ns, kind in zip(
             self._snrs, self._seqs, self.gps_ns, self._kinds, strict=True
         ):
-            bins.add(Peak(snr, seq, gps_ns, _KINDS[kind]))
+            bins.add(Peak(snr, seq, gps_ns, KINDS[kind]))
 
 
 def gather(path: Path, config: Config | None, most: int, skymaps: int) -> dict[str, Any]:
@@ -167,7 +173,7 @@ def _site(found: _Candidates, config: Config | None) -> object:
 def _record(line: bytes) -> dict[str, Any]:
     try:
         return msgspec.json.decode(line, type=dict[str, Any])
-    except (ValueError, RecursionError):  # in a key that `Brief` passed over
+    except (ValueError, RecursionError):  # in a key that `BriefCandidate` passed over
         return {}
 
 

@@ -9,13 +9,13 @@ import threading
 import time
 from collections.abc import Callable, Mapping
 from functools import lru_cache, partial
-from typing import Any, Protocol, get_args
+from typing import Any, Protocol
 
 import msgpack
 
 from pipeline.errors import InputError
+from pipeline.events.kinds import KINDS
 from pipeline.journal.journal import Journal
-from pipeline.page.brief import Kind
 from pipeline.page.document import document, security_policy, version
 from pipeline.page.listing import Listing
 from pipeline.page.skymaps import missing_extra, skymap_of
@@ -148,8 +148,8 @@ class Page:
         return self._timelines[span_s](query)
 
     def _candidates(self, query: Query) -> Reply:
-        if (kind := query.get("kind", "")) not in ("", *get_args(Kind)):
-            raise InputError(f"kind: expected one of {', '.join(get_args(Kind))}, got {kind!r:.40}")
+        if (kind := query.get("kind", "")) not in ("", *KINDS):
+            raise InputError(f"kind: expected one of {', '.join(KINDS)}, got {kind!r:.40}")
         before_seq = _whole(query, "before_seq", _LARGEST)
         limit = _whole(query, "limit", 50, most=MAX_CANDIDATES)
         return self._page_of(before_seq, kind, limit, self._journal.last_seq)

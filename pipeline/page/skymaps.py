@@ -3,6 +3,7 @@
 Each is made by a process of its own, so astropy never enters the service.
 """
 
+import os
 import subprocess
 import sys
 from functools import lru_cache
@@ -42,6 +43,12 @@ def skymap_of(message: bytes) -> bytes:
 
 
 def _child() -> None:
+    # astropy looks for its settings under HOME, and fails if it may not look, as under systemd's
+    # ProtectHome. A sky map needs none of them.
+    for variable in ("XDG_CONFIG_HOME", "XDG_CACHE_HOME"):
+        os.environ.pop(variable, None)
+    os.environ["HOME"] = os.devnull
+
     from pipeline.skymap.fits import skymap_fits
 
     try:

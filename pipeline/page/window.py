@@ -1,4 +1,4 @@
-"""The latest stretch of the journal, kept up to date with short queries.
+"""The latest part of the journal, kept up to date with short queries.
 
 The next candidate waits for whoever holds the journal, so no query covers more than `_ROWS` rows
 and no update makes more than `_QUERIES` passes. A window too crowded for that says that it is
@@ -49,7 +49,10 @@ class Window:
         self._journal = journal
         self._span_ns = span_s * NS
         self._bins = Bins(self._span_ns)
-        self._start_ns = self._peaks_to_ns = self._live_to_ns = self._seq = 0
+        self._start_ns = 0
+        self._peaks_to_ns = 0
+        self._live_to_ns = 0
+        self._seq = 0
 
     def update(self, moment: Moment) -> dict[str, Any]:
         bins = self._bins

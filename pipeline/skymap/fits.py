@@ -8,10 +8,12 @@ import numpy as np
 
 from pipeline.errors import InputError, require
 from pipeline.events.records import Record
-from pipeline.physics.arrays import Array
+from pipeline.physics.arrays import Integers, Reals
 from pipeline.physics.gpstime import MAX_GPS_NS, utc_text
 from pipeline.skymap.posterior import SkyPosterior
 
+MAX_ORDER = 11
+"""Readers often expand a map to its finest order. Here that takes 400 MB, in pixels of 1.7′."""
 _FIRST_ORDER = 4
 _SPLIT_AT_ONCE = 512
 # At most 27,648 pixels, which leaves an alert well under Kafka's default limit of 1 MB.
@@ -22,13 +24,24 @@ _MAX_PIXEL_PROBABILITY = 5e-4
 def skymap_fits(record: Record) -> bytes:
     """The FITS file of a candidate, with both lobes, or of a coincidence.
 
-    Raises InputError for a glitch.
+    `record` is the event's map, as it is published or written in a list. It needs `gps_ns`,
+    `ra_deg`, `dec_deg` and `error90_deg`; with `modes` and `site` the map has the likelihood's own
+    shape. The table has a row for each pixel: its index `UNIQ`, and `PROBDENSITY` per steradian in
+    ICRS. Raises InputError for a glitch, which has no direction.
+
+    >>> wave = {"gps_ns": 1_400_000_000 * 10**9, "ra_deg": 80.0, "dec_deg": -30.0}
+    >>> content = skymap_fits(wave | {"error90_deg": 6.0})
+    >>> from astropy.io import fits
+    >>> fits.getdata(io.BytesIO(content)).names
+    ['UNIQ', 'PROBDENSITY']
     """
     fits = require("astropy.io.fits", "skymap")
     gps_ns = record.get("gps_ns")
     if not (isinstance(gps_ns, int) and 0 <= gps_ns <= MAX_GPS_NS):
         raise InputError("not a candidate or a coincidence: expected gps_ns in whole nanoseconds")
-    uniq, density = adaptive_map(SkyPosterior(record).log_density)
+    # A lobe much narrower than a pixel would give all to one pixel, and the truth may be next door.
+    half_pixel = float(np.sqrt(_area(np.array(MAX_ORDER)))) / 2
+    uniq, density = adaptive_map(SkyPosterior(record, half_pixel).log_density)
     table = fits.BinTableHDU.from_columns(
         [
             fits.Column("UNIQ", "K", array=uniq),
@@ -60,43 +73,48 @@ def is_test(record: Record) -> bool:
 
 
 def antennas_of(record: Record) -> list[str]:
+    """The names of a coincidence's antennas, or of a candidate's one."""
     names = record.get("antennas")
     return [
         str(name) for name in (names if isinstance(names, list) else [record.get("antenna", "")])
     ]
 
 
-def adaptive_map(log_density: Callable[[Array, Array], Array]) -> tuple[Array, Array]:
-    """NUNIQ indices and the probability per steradian, splitting the likeliest pixels until none
-    holds much.
+def adaptive_map(log_density: Callable[[Reals, Reals], Reals]) -> tuple[Integers, Reals]:
+    """NUNIQ indices and the probability per steradian.
+
+    The likeliest pixels are split until none holds much, or they reach MAX_ORDER.
     """
     healpix = require("astropy_healpix", "skymap")
 
-    def evaluate(orders: Array, pixels: Array) -> Array:
+    def evaluate(orders: Integers, pixels: Integers) -> Reals:
         centres = np.column_stack(healpix.healpix_to_xyz(pixels, 1 << orders, order="nested"))
-        return log_density(centres, np.sqrt(_area(orders) / 12))
+        values = log_density(centres, np.sqrt(_area(orders) / 12))
+        if not np.isfinite(values).all():
+            raise InputError("its likelihood is not finite")
+        return values
 
     pixels = np.arange(12 * 4**_FIRST_ORDER)
     orders = np.full(len(pixels), _FIRST_ORDER)
     values = evaluate(orders, pixels)
     for done in range(_MAX_ROUNDS):
-        masses = values + np.log(_area(orders))
-        if done and 1 / np.exp(masses - masses.max()).sum() < _MAX_PIXEL_PROBABILITY:
+        log_masses = values + np.log(_area(orders))
+        log_total = np.logaddexp.reduce(log_masses)
+        log_masses[orders == MAX_ORDER] = -np.inf
+        if done and np.exp(log_masses.max() - log_total) < _MAX_PIXEL_PROBABILITY:
             break
-        kept, split = np.split(np.argpartition(masses, -_SPLIT_AT_ONCE), [-_SPLIT_AT_ONCE])
+        kept, split = np.split(np.argpartition(log_masses, -_SPLIT_AT_ONCE), [-_SPLIT_AT_ONCE])
         finer = np.repeat(orders[split] + 1, 4)
         children = (4 * pixels[split, None] + np.arange(4)).ravel()
         values = np.concatenate([values[kept], evaluate(finer, children)])
         orders = np.concatenate([orders[kept], finer])
         pixels = np.concatenate([pixels[kept], children])
-    if not np.isfinite(values).all():
-        raise InputError("its likelihood is not finite")
     density = np.exp(values - values.max())
     uniq = 4 * 4**orders + pixels
     return np.sort(uniq), (density / (density @ _area(orders)))[np.argsort(uniq)]
 
 
-def _area(orders: Array) -> Array:
+def _area(orders: Integers) -> Reals:
     return np.asarray(np.pi / 3 / 4.0**orders)
 
 

@@ -6,59 +6,62 @@ between its sites.
 """
 
 from collections.abc import Callable
-from typing import Annotated
+from typing import TypeAlias
 
 import msgspec
 import numpy as np
 
 from pipeline.coincidence.agreement import DELAY_TAIL
-from pipeline.coincidence.waves import RADIUS90_SIGMAS, Location, position_s
+from pipeline.coincidence.waves import RADIUS90_SIGMAS, position_s
 from pipeline.errors import InputError
-from pipeline.events.records import Record
-from pipeline.physics.arrays import Array
-from pipeline.physics.gpstime import MAX_GPS_NS, NS
-from pipeline.physics.likelihood import Source, sky_power
+from pipeline.events.candidate import ModeAmplitudes
+from pipeline.events.coincidence import Member
+from pipeline.events.records import Record, view
+from pipeline.physics.arrays import Complexes, Reals
+from pipeline.physics.gpstime import NS
+from pipeline.physics.likelihood import SourceModel, sky_power
 from pipeline.physics.quadrupole import angle_between_axes
 from pipeline.physics.sky import Site, earth_to_icrs, lab_to_icrs, sky_vector
+from pipeline.skymap.widening import widened
 
-_Positive = Annotated[float, msgspec.Meta(gt=0, le=1e12)]
+_LogLikelihood: TypeAlias = Callable[[Reals], Reals]
+"""Of unit vectors in ICRS, shape (n, 3)."""
 
-
-class _Modes(msgspec.Struct):
-    re: Annotated[list[float], msgspec.Meta(min_length=5, max_length=6)]
-    im: list[float]
-    covariance_re: list[list[float]]
-    covariance_im: list[list[float]]
-
-
-class _Lab(Location, frozen=True):
-    x_azimuth_deg: Annotated[float, msgspec.Meta(ge=-360, le=360)] | None = None
-
-
-class _Member(msgspec.Struct):
-    gps_ns: Annotated[int, msgspec.Meta(ge=0, le=MAX_GPS_NS)]
-    kind: str = "wave"
-    theory: str = "general_relativity"
-    site: _Lab | None = None
-    modes: _Modes | None = None
-    ra_deg: float | None = None
-    dec_deg: float = 0.0
-    error90_deg: _Positive = 90.0
-    error_scale: _Positive = 1.0
-    network_error_scale: _Positive = 1.0
-    network_time_error_s: _Positive = 1.0
+_MappedMember = view(
+    Member,
+    [
+        "gps_ns",
+        "kind",
+        "theory",
+        "site",
+        "modes",
+        "ra_deg",
+        "dec_deg",
+        "error90_deg",
+        "error_scale",
+        "calibration_error_deg",
+        "network_error_scale",
+        "network_time_error_s",
+    ],
+    required=["gps_ns"],
+    unchecked=["kind", "ra_deg", "dec_deg", "error90_deg"],
+)
 
 
 class SkyPosterior:
-    """Raises InputError, without a place, if the record has no direction or is malformed."""
+    """Raises InputError, without a place, if the record has no direction or is malformed.
 
-    def __init__(self, record: Record) -> None:
+    No site's lobe is made narrower than `least_sigma`, a standard deviation in radians.
+    """
+
+    def __init__(self, record: Record, least_sigma: float = 0.0) -> None:
         try:
-            members = msgspec.convert(record.get("members", [record]), list[_Member])
+            records = msgspec.convert(record.get("members", [record]), list[Record])
+            members = [msgspec.convert(member, _MappedMember) for member in records]
         except msgspec.ValidationError as error:
             raise InputError(f"not a candidate or a coincidence: {error}") from None
         self._axes = [
-            _axis_term(member)
+            _axis_term(member, least_sigma)
             for member in members
             if member.ra_deg is not None and member.kind != "glitch"
         ]
@@ -76,7 +79,7 @@ class SkyPosterior:
         )
         self._covariance = np.diag(variances[1:]) + variances[0]
 
-    def log_density(self, directions: Array, blur: Array) -> Array:
+    def log_density(self, directions: Reals, blur: Reals) -> Reals:
         """Up to a constant, at unit vectors of shape (n, 3).
 
         `blur` is the standard deviation, in radians, of position within each direction's pixel. The
@@ -95,29 +98,52 @@ class SkyPosterior:
         return np.asarray(density)
 
 
-def _axis_term(member: _Member) -> Callable[[Array], Array]:
+def _axis_term(member: Member, least_sigma: float) -> _LogLikelihood:
+    """What one sphere says of the direction, with its calibration's and its alignment's errors."""
+    axis = sky_vector(member.ra_deg or 0.0, member.dec_deg or 0.0)
+    calibration_sigma = np.radians(member.calibration_error_deg or 0.0)
+    of_modes = _mode_term(member)
+    if of_modes is not None:
+        own = widened(of_modes, axis, calibration_sigma, least_sigma)
+        return lambda directions: own(directions) / member.network_error_scale**2
+
+    radius_deg = 90.0 if member.error90_deg is None else member.error90_deg
+    if not 0 < radius_deg < np.inf:
+        raise InputError(f"error90_deg: expected a positive radius, got {radius_deg}")
+    # The radius already includes the calibration's error.
+    sigma = max(np.radians(radius_deg) / RADIUS90_SIGMAS, calibration_sigma)
+    sigma = max(sigma * member.network_error_scale, least_sigma)
+    return lambda directions: -((angle_between_axes(directions, axis) / sigma) ** 2) / 2
+
+
+def _mode_term(member: Member) -> _LogLikelihood | None:
+    """None unless it is a wave with its mode amplitudes and the lab's orientation."""
     site = member.site
-    modes = member.modes
-    if member.kind != "wave" or modes is None or site is None or site.x_azimuth_deg is None:
-        axis = sky_vector(member.ra_deg or 0.0, member.dec_deg)
-        sigma = np.radians(member.error90_deg) / RADIUS90_SIGMAS * member.network_error_scale
-        return lambda directions: -((angle_between_axes(directions, axis) / sigma) ** 2) / 2
+    is_wave = member.kind in ("wave", None)
+    if not is_wave or member.modes is None or site is None or site.x_azimuth_deg is None:
+        return None
+    z, information = _matched_filter(member.modes)
+    lab = Site(site.latitude_deg, site.longitude_deg, site.elevation_m, site.x_azimuth_deg)
+    to_icrs = lab_to_icrs(lab, member.gps_ns)
+    source: SourceModel = "scalar_tensor" if member.theory == "scalar_tensor" else "wave"
+    scale = member.error_scale or 1.0
+
+    def log_likelihood(directions: Reals) -> Reals:
+        squared_snr = sky_power(z, information, directions @ to_icrs, source)
+        return np.asarray(squared_snr / (2 * scale**2))
+
+    return log_likelihood
+
+
+def _matched_filter(modes: ModeAmplitudes) -> tuple[Complexes, Complexes]:
+    """The filter's output z and the information matrix, as `sky_power` takes them."""
     try:
         amplitudes = np.array([1, 1j]) @ np.array([modes.re, modes.im])
         covariance = np.tensordot([1, 1j], [modes.covariance_re, modes.covariance_im], 1)
         information = 2 * np.linalg.inv(covariance)
         np.linalg.cholesky(information)
-        z = information @ amplitudes
+        return information @ amplitudes, information
     except ValueError:
         raise InputError(
             "modes: expected amplitudes with a positive definite covariance of their size"
         ) from None
-    to_icrs = lab_to_icrs(
-        Site(site.latitude_deg, site.longitude_deg, site.elevation_m, site.x_azimuth_deg),
-        member.gps_ns,
-    )
-    source: Source = "scalar_tensor" if member.theory == "scalar_tensor" else "wave"
-    scale = member.error_scale * member.network_error_scale
-    return lambda directions: (
-        sky_power(z, information, directions @ to_icrs, source) / (2 * scale**2)
-    )

@@ -11,6 +11,8 @@ from running import COMMAND, run
 
 from pipeline.demo.scorecard import Scorecard
 from pipeline.demo.station import Heard
+from pipeline.events.candidate import Candidate
+from pipeline.events.coincidence import Coincidence
 from pipeline.simulate import Truth
 
 
@@ -46,7 +48,7 @@ def test_two_antennas_find_the_injections_and_leave_nothing_behind(tmp_path):
     )
     rows = [
         done.stdout.count(words)
-        for words in (" injected ", "S1 found wave", "L1 found wave", "   together ")
+        for words in (" injected ", "S1 found wave", "M1 found wave", "   together ")
     ]
     assert rows == [3, 2, 2, 2]
     assert "S1 found impulse" in done.stdout and done.stderr == ""
@@ -98,17 +100,10 @@ def test_the_service_does_not_outlive_a_killed_demo(tmp_path):
 def test_a_missed_or_misplaced_event_is_a_failure(change, failures):
     truth = Truth(0, "wave", "wave", 20, ra_deg=10, dec_deg=20)
     card = Scorecard()
-    candidate = {
-        "kind": "wave",
-        "cause": "wave",
-        "channel": None,
-        "snr": 20,
-        "ra_deg": 11,
-        "dec_deg": 20,
-    }
-    card.found(
-        "S1", truth, None if change is None else Heard(candidate | {"error90_deg": 4} | change, 0.1)
-    )
+    found = {"antenna": "S1", "id": "a", "gps_ns": 0, "kind": "wave", "snr": 20, "far_hz": 0}
+    found |= {"cause": "wave", "ra_deg": 11, "dec_deg": 20, "error90_deg": 4}
+    heard = None if change is None else Heard(Candidate.from_record(found | change), 0.1)
+    card.found("S1", truth, heard)
     assert card.failures == failures
 
 
@@ -116,14 +111,7 @@ def test_a_missed_or_misplaced_event_is_a_failure(change, failures):
 def test_a_coincidence_must_not_be_sure_of_the_wrong_end(probability, failures):
     truth = Truth(0, "wave", "wave", 20, ra_deg=10, dec_deg=20)
     card = Scorecard()
-    card.coincidence(
-        truth,
-        {
-            "snr": 30,
-            "ra_deg": 190,
-            "dec_deg": -20,
-            "error90_deg": 3,
-            "side_probability": probability,
-        },
-    )
+    found = {"id": "a", "ids": [], "gps_ns": 0, "snr": 30, "far_hz": 0, "error90_deg": 3}
+    found |= {"ra_deg": 190, "dec_deg": -20, "side_probability": probability}
+    card.coincidence(truth, Coincidence.from_record(found))
     assert card.failures == failures

@@ -217,7 +217,7 @@ def test_the_composed_commands_work_together_and_prometheus_scrapes_them(tmp_pat
             return get(web, "/api/v1/rules")["groups"][0]["rules"]
 
         until(lambda: out.exists() and out.read_text().endswith("\n"))
-        assert json.loads(out.read_text().splitlines()[0])["antennas"] == ["S1", "L1"]
+        assert json.loads(out.read_text().splitlines()[0])["antennas"] == ["S1", "M1"]
         until(
             lambda: ask(
                 'count(rate(spherewatch_live_seconds_total{job="spherewatch"}[1m]) > 0) == 2'

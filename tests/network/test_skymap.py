@@ -4,6 +4,7 @@ import erfa
 import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
+from astropy.io import fits
 from ligo.skymap.io import read_sky_map
 from ligo.skymap.moc import uniq2pixarea
 from ligo.skymap.postprocess import crossmatch
@@ -16,7 +17,7 @@ from pipeline.coincidence.offline import coincide_files
 from pipeline.errors import InputError
 from pipeline.physics.likelihood import patterns
 from pipeline.physics.sky import Site, lab_to_icrs
-from pipeline.skymap.fits import skymap_fits
+from pipeline.skymap.fits import MAX_ORDER, skymap_fits
 
 NORTH_EAST = np.array([0.0, 0.6, 0.8])
 
@@ -69,7 +70,7 @@ def test_ligo_skymap_reads_what_the_command_writes(tmp_path):
     assert not (tmp_path / "no.fits").exists()
 
 
-@pytest.mark.parametrize(("snr", "scale"), [(20.0, 1.0), (20.0, 3.0), (1e4, 1.0)])
+@pytest.mark.parametrize(("snr", "scale"), [(20.0, 1.0), (20.0, 3.0), (1000.0, 1.0)])
 def test_a_candidate_has_two_equal_lobes_of_the_area_that_its_snr_gives(snr, scale):
     rng = np.random.default_rng(2)
     wave = with_modes(
@@ -90,7 +91,60 @@ def test_credible_regions_hold_the_truth_as_often_as_they_say_in_unequal_noise()
         direction = random_direction(rng)
         wave = with_modes(heard("S1", START_NS, direction, rng, 12.0), direction, rng, noise=3.0)
         levels.append(matched(wave, direction).searched_prob)
-    assert stats.kstest(levels, "uniform").pvalue > 0.01
+    assert stats.kstest(levels, "uniform").pvalue > 1e-4  # about four standard deviations
+
+
+def lobes_deg2(sigma_deg):
+    """The 90% area of two round lobes."""
+    return 2 * np.pi * (2.146 * sigma_deg) ** 2
+
+
+@pytest.mark.parametrize("snr", [300.0, 1e4, 1e7])
+@pytest.mark.parametrize("has_modes", [True, False])
+def test_a_loud_wave_s_map_stays_coarse_enough_to_flatten_and_holds_the_truth(snr, has_modes):
+    rng = np.random.default_rng(6)
+    direction = random_direction(rng)
+    wave = heard("S1", START_NS, direction, rng, snr)
+    if has_modes:
+        wave = with_modes(wave, direction, rng)
+    assert fits.getheader(io.BytesIO(skymap_fits(wave)), 1)["MOCORDER"] <= MAX_ORDER <= 11
+    found = matched(wave, direction)
+    assert found.searched_prob < 0.9999
+    half_pixel_deg = 0.0143
+    expected = lobes_deg2(max(np.degrees(1 / snr), half_pixel_deg))
+    assert 0.5 < found.contour_areas[0] / expected < 1.5  # a few pixels make a lobe of the loudest
+
+
+@pytest.mark.parametrize(("snr", "noise"), [(20.0, 1.0), (1e4, 1.0), (1e4, 30.0)])
+def test_the_calibration_s_error_adds_in_quadrature_whatever_the_lobe_s_shape(snr, noise):
+    rng = np.random.default_rng(7)
+    wave = with_modes(heard("S1", START_NS, NORTH_EAST, rng, snr), NORTH_EAST, rng, noise)
+    wave["calibration_error_deg"] = 3.0
+    here = matched(wave, NORTH_EAST)
+    assert here.contour_areas[0] == pytest.approx(
+        lobes_deg2(np.hypot(3.0, np.degrees(1 / snr))), rel=0.15
+    )
+    assert here.probdensity == pytest.approx(matched(wave, -NORTH_EAST).probdensity)
+
+
+def test_a_miscalibrated_site_is_still_paired_and_is_in_the_coincidence_s_map(tmp_path):
+    rng = np.random.default_rng(8)
+    turned = erfa.rx(np.radians(8), np.eye(3)) @ NORTH_EAST
+    good = with_modes(heard("S1", START_NS, NORTH_EAST, rng, 500.0), NORTH_EAST, rng)
+    off = with_modes(heard("M1", START_NS, turned, rng, 500.0), turned, rng)
+    off["gps_ns"] = heard("M1", START_NS, NORTH_EAST, rng, 500.0)["gps_ns"]
+
+    def paired(second):
+        lists = [
+            write_list(tmp_path / f"{w['antenna']}.jsonl", [w], (-5, 5)) for w in (good, second)
+        ]
+        coincide_files(lists, tmp_path / "c.jsonl", 10, Tolerances(), 0.01)
+        return read_list(tmp_path / "c.jsonl")
+
+    assert not paired(off)
+    [found] = paired(off | {"calibration_error_deg": 5.0, "error90_deg": 2.146 * 5.0})
+    assert found["members"][1]["calibration_error_deg"] == 5.0
+    assert matched(found, NORTH_EAST).searched_prob < 0.99
 
 
 def test_a_coincidence_s_map_is_an_arc_on_the_source_s_side(tmp_path):

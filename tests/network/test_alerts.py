@@ -94,6 +94,14 @@ def test_an_alert_is_valid_and_is_a_test_unless_its_event_says_that_it_is_real(m
     )
 
 
+@pytest.mark.parametrize(("per_year", "significant"), [(0.9, True), (1.1, False)])
+def test_an_alert_is_significant_up_to_one_false_alarm_a_year(per_year, significant):
+    far_hz = per_year / (365.25 * 86400)
+    event = make_alert(wave(1, far_hz=far_hz))["event"]
+    assert (event["significant"], event["far"]) == (significant, far_hz)
+    assert (event["duration"], event["central_frequency"]) == (3e-4, 3200.0)
+
+
 def test_none_is_missing_after_the_broker_freezes_and_the_bridge_is_killed(cluster, tmp_path):
     with FakeService() as service:
         command = [

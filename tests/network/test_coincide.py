@@ -247,3 +247,17 @@ def test_mistakes_are_named_and_leave_the_files_alone(tmp_path):
         "coincide", a, tmp_path / "b.jsonl", "--out", tmp_path / "a.json"
     )
     assert out.read_text() == "earlier" and not list(tmp_path.glob(".*"))
+
+
+@pytest.mark.parametrize("mark", ["simulated", "replayed"])
+@pytest.mark.parametrize("marked", [(), (0,), (1,), (0, 1)])
+def test_one_member_that_is_a_test_makes_the_coincidence_a_test(tmp_path, mark, marked):
+    rng = np.random.default_rng(11)
+    [burst] = bursts(1, rng)
+    waves = [heard(name, *burst, rng) for name in ("S1", "M1")]
+    for k in marked:
+        waves[k] |= {mark: True, "flags": ["injection"]}
+    [found] = coincide(tmp_path, [[wave] for wave in waves])
+    expected = {"simulated": False, "replayed": False} | {mark: bool(marked)}
+    assert expected.items() <= found.items()
+    assert found["flags"] == [f"{waves[k]['antenna']}:injection" for k in marked]

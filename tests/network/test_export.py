@@ -6,10 +6,11 @@ from fake_service import FakeService
 from gwpy.segments import SegmentList
 from gwpy.table import EventTable
 from running import refusal, run
-from sites import START_NS, heard, noise, read_list, write_list
+from sites import START_NS, heard, noise, random_direction, read_list, write_list
 
 from pipeline.coincidence.agreement import Tolerances
 from pipeline.coincidence.offline import coincide_files
+from pipeline.coincidence.site_files import read_site
 from pipeline.errors import InputError
 from pipeline.formats.segments import read_segments
 from pipeline.network.export import export
@@ -92,3 +93,38 @@ def test_a_failed_export_leaves_nothing(events, tmp_path):
         with pytest.raises(InputError, match="line 31"):
             export(events, tmp_path / name)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a.jsonl", "a.segments"]
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".h5"])
+def test_coincide_finds_the_same_in_exported_tables_as_in_their_lists(tmp_path, suffix):
+    rng = np.random.default_rng(3)
+    bursts = [(START_NS + (2 + 3 * k) * 10**9, random_direction(rng)) for k in range(20)]
+    lists = []
+    for name in ("S1", "M1"):
+        waves = [heard(name, *burst, rng, flags=["injection"]) for burst in bursts]
+        waves[0]["id"] = "=first"
+        waves[1]["kind"] = "glitch"
+        lists.append(write_list(tmp_path / f"{name}.jsonl", waves, (0, 30.5), (31, 70)))
+    (tmp_path / "tables").mkdir()
+    tables = [export(path, tmp_path / "tables" / f"{path.stem}{suffix}")[0] for path in lists]
+    found = []
+    for inputs in (lists, tables):
+        coincide_files(inputs, tmp_path / "c.jsonl", 50, Tolerances(), 0.01)
+        found.append([c | {"members": None} for c in read_list(tmp_path / "c.jsonl")])
+    assert len(found[0]) >= 18
+    assert found[1] == [c | {"replayed": True} for c in found[0]]
+
+
+def test_a_table_that_has_lost_its_live_time_or_its_digits_is_refused(events):
+    table, live = export(events, events.with_name("b.csv"))
+    gps_ns = str(read_list(events)[1]["gps_ns"])
+    table.write_text(table.read_text().replace(gps_ns, "1.4E+18"))
+    with pytest.raises(InputError, match=r"line 3, gps_ns: .* spreadsheet"):
+        read_site(table, 0.01)
+    live.unlink()
+    with pytest.raises(InputError, match=r"b\.segments\.csv: missing"):
+        read_site(table, 0.01)
+    events.with_suffix(".segments").unlink()
+    [table] = export(events, events.with_name("b.h5"))
+    with pytest.raises(InputError, match="no table 'segments'"):
+        read_site(table, 0.01)

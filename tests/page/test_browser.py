@@ -47,6 +47,7 @@ def test_an_injected_burst_appears_and_is_opened(browser, tmp_path):
         expect(tab("#heard")).to_contain_text("Wave")
         expect(tab("#latency b")).to_have_text(re.compile(r"\d m?s"))
         expect(tab("#simulated")).to_be_visible()
+        expect(tab("#clock")).to_contain_text("behind the service's clock")
         expect(tab("#sensitivity .curve")).to_be_visible()
         expect(tab("#channels tr")).to_have_text(
             [re.compile(f"T{j}✓ OK0\\.3") for j in range(1, 7)]

@@ -2,11 +2,15 @@
 
 import json
 import re
+import time
 from pathlib import Path
 
 import numpy as np
 import pytest
 from antenna_service import AntennaService, patched
+
+from pipeline.physics.gpstime import gps_ns_from_unix
+from pipeline.simulate import BadChannel, Simulator
 
 # A plain install has no astropy. And the worker hangs, journal in hand, while a file of this name
 # exists.
@@ -102,6 +106,13 @@ def test_every_route_and_key_is_documented(service):
         assert {f"/api/{route}", *get(service, route)} <= documented
 
 
+def test_data_from_the_past_have_a_positive_lag_on_the_page_and_in_the_metric(service):
+    behind_s = (gps_ns_from_unix(time.time_ns()) - service.simulator.gps_ns) / 1e9
+    assert behind_s > 86400
+    assert get(service, "status")["lag_s"] == pytest.approx(behind_s, abs=600)
+    assert service.metric("lag_seconds") == pytest.approx(behind_s, abs=600)
+
+
 def test_a_hung_worker_is_never_shown_as_observing(service):
     hang = service.state_dir.with_name("hang")
     hang.touch()
@@ -111,3 +122,16 @@ def test_a_hung_worker_is_never_shown_as_observing(service):
     finally:
         hang.unlink()
     service.until(lambda: get(service, "status")["state"] == "observing", playing=True)
+
+
+def test_a_failed_channel_shows_on_the_page_and_in_its_metric(service):
+    names = service.config.input.channels
+    service.status(playing=True, state="observing")
+    assert service.metric("channel_ok") == len(names)
+    broken = BadChannel(fault="nan", channel=names[2])
+    service.simulator = Simulator(
+        service.config, 2, start_gps_ns=service.simulator.gps_ns, conditions=[broken]
+    )
+    service.until(lambda: service.metric("channel_ok", channel=names[2]) == 0, playing=True)
+    assert service.metric("channel_ok") == len(names) - 1
+    service.until(lambda: get(service, "status")["channels"][2]["health"] != "ok", playing=True)

@@ -2,6 +2,7 @@
 
 import signal
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -81,7 +82,7 @@ def command(
                 recordings, config, found, Split(workers, scheduler, piece_s), advance
             )
         else:
-            replay = Replay(search_setup(config))
+            replay = Replay(search_setup(config), time.time_ns())
             with found:
                 for result in replay.search(read_sources(recordings, config, advance, join=True)):
                     if isinstance(result, tuple):

@@ -13,6 +13,7 @@ from pipeline.events.segments import Segment
 from pipeline.formats.frames import Frame, FrameError
 from pipeline.formats.recording import DamageError
 from pipeline.logs import Throttled
+from pipeline.search.condition.stamp_checks import doubt_about_date
 from pipeline.search.localize.event import Event
 from pipeline.search.localize.fitter import Fitter
 from pipeline.search.rank.ranker import Ranker
@@ -44,7 +45,9 @@ class ReplayReporter:
 
 
 class Replay:
-    def __init__(self, setup: Setup) -> None:
+    def __init__(self, setup: Setup, unix_now_ns: int | None = None) -> None:
+        """Given the present time, it warns of time stamps that cannot be GPS time."""
+        self._unix_now_ns = unix_now_ns
         self.troubles: Counter[str] = Counter()
         """By reason."""
         self.first_refusal: FrameError | None = None
@@ -75,6 +78,7 @@ class Replay:
             stage.feed(frame)
             if self._start_ns is None:
                 self._start_ns = frame.gps_ns
+                self._check_date(frame.gps_ns)
             if stage.unprocessed >= stage.batch:
                 yield from self._examine(stage.process(), after_fit)
         yield from self._examine(stage.process(), after_fit)
@@ -119,6 +123,10 @@ class Replay:
             except UnfitTriggerError as error:
                 self._on_event("unfit_trigger", str(error))
         yield from self.stage.live.take()
+
+    def _check_date(self, gps_ns: int) -> None:
+        if self._unix_now_ns and (doubt := doubt_about_date(gps_ns, self._unix_now_ns)):
+            self._log.warning("time stamps are in doubt", "date", detail=doubt)
 
     def _refused(self, error: FrameError) -> None:
         self.first_refusal = self.first_refusal or error

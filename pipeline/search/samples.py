@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -72,7 +73,7 @@ def search_samples(
         3
     """
     if not isinstance(config, Config):
-        config = load_config(config)
+        config = load_config(Path(config))
     if isinstance(samples, Mapping):
         rows = _rows_by_name(samples, config)
         if start_gps_ns is None:

@@ -58,7 +58,7 @@ class TriggerStage:
         self.setup = setup
         self._baseband = baseband = setup.baseband
         self._on_event = on_event
-        self.timeline = Timeline(baseband.sample_rate_hz, on_event)
+        self.timeline = Timeline(baseband.sample_rate_hz, on_event, stamp_error_s=setup.config.input.stamp_error_s)
         self.live = LiveTime()
         warmup_steps = math.ceil(setup.settings.warmup_s / baseband.step_s)
         self.machine = StateMachine(self.live, warmup_steps, baseband.step_s)
@@ -93,7 +93,7 @@ class TriggerStage:
             length_ns = round(frame.samples.shape[1] * NS / self._baseband.sample_rate_hz)
             self._dispatch.mark_injection(frame.gps_ns, frame.gps_ns + length_ns)
         if frame.parts == 1:
-            pieces = self.timeline.push(frame.gps_ns, frame.samples, frame.valid)
+            pieces = self.timeline.push(frame.gps_ns, frame.samples, frame.valid, frame.seq)
         else:
             pieces = self.timeline.push_joined(frame.gps_ns, frame.samples, frame.parts)
         for piece in pieces:
@@ -132,6 +132,8 @@ class TriggerStage:
 
     @property
     def state(self) -> State:
+        if self.machine.phase is not Phase.OBSERVING and (trouble := self.timeline.trouble):
+            return State("bad_data", trouble)
         return self.machine.state
 
     @property

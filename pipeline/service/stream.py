@@ -13,6 +13,7 @@ from pipeline.physics.gpstime import NS
 from pipeline.search.condition.timeline import BREAKS, OUTCOMES
 from pipeline.search.filters.model import Model
 from pipeline.search.provenance import Calibration
+from pipeline.search.condition.stamp_checks import doubt_about_date
 from pipeline.search.setup import Setup
 from pipeline.search.stage import SavedNoise, TriggerStage
 from pipeline.search.trigger.dispatch import Trigger
@@ -156,6 +157,9 @@ class Stream:
         while stage.bad_steps:
             fault, steps = stage.bad_steps.popitem()
             metrics.bad_data.labels(fault).inc(steps * stage.setup.baseband.step_s)
+        end_ns = stage.timeline.end_ns
+        if end_ns and (doubt := doubt_about_date(end_ns, time.time_ns())):
+            self._log.warning("time stamps are in doubt", "date", 3600.0, detail=doubt)
         self.condition = self._condition(now)
         if self.condition.state != before.state:
             self._log.info(

@@ -147,6 +147,7 @@ class Dispatch:
             trigger,
             raw=samples(start, stop).copy(order="F"),
             raw_start_ns=front_end.raw_gps_ns(start),
-            flags=tuple(flags),
+            flags=(*flags, *front_end.clock.flags_at(peak)),
+            clock_error_s=front_end.clock.error_s_at(peak),
             injections=tuple(within(self._marked, (trigger.start_ns, trigger.gps_ns + NS))),
         )

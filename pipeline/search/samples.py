@@ -117,7 +117,7 @@ def _rows_by_name(series: Mapping[str, Any], config: Config) -> list[Array | Non
             raise InputError(f"samples: {name!r} is not among {', '.join(map(str, series)):.200}")
     expected_hz = config.input.sample_rate_hz
     for name in config.rows:
-        if hasattr(series.get(name), "sample_rate"):
+        if name in series and hasattr(series[name], "sample_rate"):
             rate_hz = series[name].sample_rate.to_value("Hz")
             if not np.isclose(rate_hz, expected_hz, rtol=1e-7, atol=0):
                 raise InputError(f"samples: {name!r} is at {rate_hz:g} Hz, not {expected_hz:g}")
@@ -132,7 +132,7 @@ def _plain(series: Any) -> Array:
 
 
 def _common_start_ns(series: Mapping[str, Any], config: Config) -> int | None:
-    named = [name for name in config.rows if hasattr(series.get(name), "t0")]
+    named = [name for name in config.rows if name in series and hasattr(series[name], "t0")]
     starts_ns = {}
     for name in named:
         seconds, fraction = divmod(series[name].t0.to_value("s"), 1)

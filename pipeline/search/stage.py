@@ -58,7 +58,9 @@ class TriggerStage:
         self.setup = setup
         self._baseband = baseband = setup.baseband
         self._on_event = on_event
-        self.timeline = Timeline(baseband.sample_rate_hz, on_event, stamp_error_s=setup.config.input.stamp_error_s)
+        self.timeline = Timeline(
+            baseband.sample_rate_hz, on_event, stamp_error_s=setup.config.input.stamp_error_s
+        )
         self.live = LiveTime()
         warmup_steps = math.ceil(setup.settings.warmup_s / baseband.step_s)
         self.machine = StateMachine(self.live, warmup_steps, baseband.step_s)

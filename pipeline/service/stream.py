@@ -10,10 +10,10 @@ from pipeline.config.schema import Config
 from pipeline.formats.frames import FrameDecoder, FrameError
 from pipeline.logs import Throttled
 from pipeline.physics.gpstime import NS
+from pipeline.search.condition.stamp_checks import doubt_about_date
 from pipeline.search.condition.timeline import BREAKS, OUTCOMES
 from pipeline.search.filters.model import Model
 from pipeline.search.provenance import Calibration
-from pipeline.search.condition.stamp_checks import doubt_about_date
 from pipeline.search.setup import Setup
 from pipeline.search.stage import SavedNoise, TriggerStage
 from pipeline.search.trigger.dispatch import Trigger

@@ -1,6 +1,4 @@
-"""An archive as one stream that can be read from any position, and the seams at which it can be
-cut.
-"""
+"""An archive as one stream that can be read from any position, and where it can be cut."""
 
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
@@ -12,10 +10,12 @@ from typing import NamedTuple, TypeAlias
 from pipeline.config.schema import Config
 from pipeline.errors import InputError
 from pipeline.events.segments import Segment, union
+from pipeline.formats.file_options import FileOptions
 from pipeline.formats.frames import Frame, FrameDecoder, FrameError
+from pipeline.formats.indexing import Index
 from pipeline.formats.joined import read_joined
-from pipeline.formats.recording import read_messages
-from pipeline.formats.sources import file_format, index_traces
+from pipeline.formats.recording import DamageError, read_messages
+from pipeline.formats.sources import index_sources
 from pipeline.formats.traces import Trace, read_traces
 from pipeline.physics.gpstime import NS
 from pipeline.search.condition.clock import MAX_DRIFT
@@ -46,6 +46,7 @@ class Recordings:
     """Each with its first position, and the one after its last."""
     size: int
     per_second: float = 1.0
+    options: None = None
 
     @property
     def paths(self) -> list[Path]:
@@ -109,13 +110,16 @@ class Recordings:
 
 @dataclass(frozen=True)
 class Channels:
-    """HDF5 and GWF files. Positions count the nanoseconds that they cover."""
+    """Files of arrays. Positions count the nanoseconds that they cover."""
 
     config: Config
     traces: tuple[Trace, ...]
     covered: tuple[tuple[int, int], ...]
-    """For each unbroken stretch, its first position and its GPS time."""
+    """For each unbroken segment, its first position and its GPS time."""
     size: int
+    damage: tuple[str, ...] = ()
+    """What is lost of the files. It is reported once, at the end."""
+    options: FileOptions | None = None
     per_second: float = NS
 
     @property
@@ -126,7 +130,7 @@ class Channels:
         start_ns = self._gps_ns(start)
         end_ns = self._gps_ns(stop)
         first, last = (
-            bisect_right(self.covered, at, key=lambda stretch: stretch[0]) for at in (start, stop)
+            bisect_right(self.covered, at, key=lambda segment: segment[0]) for at in (start, stop)
         )
         traces = tuple(
             trace for trace in self.traces if trace.start_ns <= end_ns and trace.end_ns >= start_ns
@@ -134,9 +138,11 @@ class Channels:
         return replace(self, traces=traces, covered=self.covered[first - 1 : last])
 
     def read(self, start: int, stop: int) -> Iterator[Frame | FrameError]:
-        return read_traces(
+        yield from read_traces(
             self.traces, self.config, start_ns=self._gps_ns(start), end_ns=self._gps_ns(stop)
         )
+        if stop == self.size:
+            yield from map(DamageError, self.damage)
 
     def seam_after(self, position: int) -> Seam | None:
         stop = position + 2 * SEAM_HALF_NS
@@ -148,7 +154,7 @@ class Channels:
 
     def _gps_ns(self, position: int) -> int:
         first, gps_ns = self.covered[
-            bisect_right(self.covered, position, key=lambda stretch: stretch[0]) - 1
+            bisect_right(self.covered, position, key=lambda segment: segment[0]) - 1
         ]
         return gps_ns + position - first
 
@@ -156,31 +162,34 @@ class Channels:
 Stream: TypeAlias = Recordings | Channels
 
 
-def open_stream(paths: Sequence[Path], config: Config) -> Stream:
-    for path in paths:
+def open_stream(
+    paths: Sequence[Path | str], config: Config, options: FileOptions | None = None
+) -> Stream:
+    """Raises InputError unless the files fit the configuration and can be split."""
+    files = [Path(path).absolute() for path in paths]
+    for path in files:
         if path.exists() and not path.is_file():
             raise InputError(f"{path}: only files can be split among workers")
-    recordings = [path for path in paths if file_format(path) == "msgpack"]
-    if not recordings:
-        traces = index_traces([path.absolute() for path in paths], config)
-        covered: list[Segment] = union(
-            (t.start_ns, t.end_ns) for t in traces if t.channel in config.input.channels
-        )
-        firsts = list(accumulate((end - start for start, end in covered), initial=0))
-        return Channels(
-            config,
-            tuple(traces),
-            tuple(zip(firsts, (s for s, _ in covered), strict=False)),
-            firsts[-1],
-        )
-    if len(recordings) < len(paths):
-        raise InputError(
-            f"{recordings[0]}: to be split, files must be all recordings, or all HDF5 and GWF"
-        )
+    sources = index_sources(files, config, options)
+    recordings = [source for source in sources if isinstance(source, Path)]
+    if isinstance(sources[0], Index) and not recordings:
+        return _channels(sources[0], config, options)
+    if len(recordings) < len(sources):
+        raise InputError(f"{recordings[0]}: to be split, either all files are recordings or none")
+    return _recordings(recordings, config)
+
+
+def _channels(index: Index, config: Config, options: FileOptions | None) -> Channels:
+    searched = [trace for trace in index.traces if trace.channel in config.input.channels]
+    covered: list[Segment] = union((trace.start_ns, trace.end_ns) for trace in searched)
+    firsts = list(accumulate((end - start for start, end in covered), initial=0))
+    starts = tuple(zip(firsts, (start for start, _ in covered), strict=False))
+    return Channels(config, tuple(index.traces), starts, firsts[-1], tuple(index.damage), options)
+
+
+def _recordings(paths: list[Path], config: Config) -> Recordings:
     firsts = list(accumulate((path.stat().st_size for path in paths), initial=0))
-    stream = Recordings(
-        config, tuple(zip(map(Path.absolute, paths), firsts, firsts[1:], strict=False)), firsts[-1]
-    )
+    stream = Recordings(config, tuple(zip(paths, firsts, firsts[1:], strict=False)), firsts[-1])
     refusal: FrameError | None = None
     for start in (0, stream.size // 2):
         first = list(islice(stream.placed(start, start + (32 << 20)), _FRAMES_TO_MEASURE))

@@ -40,6 +40,10 @@ _UNIT_SPELLINGS = {
     "s": ("s", "sec", "second", "seconds"),
     "deg": ("deg", "degree", "degrees", "°"),
     "hz": ("hz",),
+    "m": ("m", "metre", "metres", "meter", "meters"),
+    "ns": ("ns", "nanosecond", "nanoseconds"),
+    "kg": ("kg",),
+    "k": ("k", "kelvin"),
     "newton_s": ("ns", "n s", "n*s", "n·s", "newton s"),
 }
 _FOREIGN_FILES = {

@@ -8,6 +8,7 @@ import msgpack
 import numpy as np
 
 from pipeline.config.schema import Config, Layout
+from pipeline.formats.sample_types import SAMPLE_TYPES, as_floats, type_mismatch
 from pipeline.physics.arrays import Array
 from pipeline.physics.gpstime import MAX_GPS_NS
 
@@ -18,11 +19,6 @@ MAX_CONTAINERS = 64
 """Lists and maps in one message, nested or side by side."""
 REFUSALS = ("too_large", "malformed", "version", "other_antenna", "rate", "channels", "payload")
 
-SAMPLE_TYPES = {
-    order + kind: np.dtype(order + kind)
-    for order in "<>"
-    for kind in ("f4", "f8", "i2", "i4", "u2", "u4", "c8", "c16")
-}
 _T = TypeVar("_T")
 
 
@@ -154,8 +150,8 @@ class FrameDecoder:
             raise FrameError(
                 "payload", f"dtype: expected one of {', '.join(SAMPLE_TYPES)}, got {kind!r:.40}"
             )
-        if (dtype.kind == "c") != self._complex:
-            raise FrameError("payload", f"dtype: {kind}: {type_mismatch(dtype, self._complex)}")
+        if mismatch := type_mismatch(dtype.kind == "c", self._complex):
+            raise FrameError("payload", f"dtype: {kind}: {mismatch}")
         if not isinstance(data, bytes) or not data or len(data) % (rows * dtype.itemsize):
             size = f"{len(data)} bytes" if isinstance(data, bytes) else type(data).__name__
             raise FrameError(
@@ -199,20 +195,11 @@ def _truth(frame: dict[Any, Any], key: str, default: bool) -> bool:
     return default if value is None else bool(value)
 
 
-def type_mismatch(dtype: np.dtype, expect_complex: bool) -> str:
-    """Why samples of this type do not suit the configuration, or nothing if they do."""
-    if dtype.kind == "c" and not expect_complex:
-        return "the samples are complex; set input.heterodyne_hz to the lock-in's reference"
-    if dtype.kind != "c" and expect_complex:
-        return "the samples are real, but input.heterodyne_hz says that they are complex"
-    return ""
-
-
 def _select(samples: Array, order: list[int]) -> Array:
     """An auxiliary channel that is absent (-1) reads as NaN: the search does not depend on it."""
     chosen = samples[order]
     if -1 in order:
-        chosen = chosen.astype(np.result_type(chosen, float))
+        chosen = as_floats(chosen)
         chosen[np.less(order, 0)] = np.nan
     return np.asarray(chosen)
 

@@ -39,6 +39,15 @@ class DamageError(FrameError):
         super().__init__("malformed", detail)
 
 
+def is_recording(file: BinaryIO) -> bool:
+    """Whether it begins as a frame does, or has one within the greatest length of a frame."""
+    data = file.read(_HEADER_BYTES)
+    if _FRAME_START.match(data):
+        return True
+    data += file.read(MAX_FRAME_BYTES + _READ_BYTES)
+    return all(key in data for key in (b"\xa6gps_ns", b"\xa7rate_hz", b"\xa8channels"))
+
+
 def read_recording(
     path: Path | str, config: Config, progress: Callable[[int], object] = lambda size: None
 ) -> Iterator[Frame | FrameError]:
@@ -55,9 +64,7 @@ def read_recording(
 def read_messages(
     file: BinaryIO, progress: Callable[[int], object] = lambda size: None
 ) -> Iterator[tuple[int, memoryview | DamageError]]:
-    """Each msgpack map from the file's position on, with its offset; and one error for each stretch
-    of other bytes.
-    """
+    """Each msgpack map from here on, with its offset, and an error for each run of other bytes."""
     buffer = b""
     offset = file.tell() if file.seekable() else 0
     ended = False
@@ -104,8 +111,7 @@ def read_messages(
 
 
 def _whole_maps(buffer: bytes, start: int, ended: bool) -> tuple[list[int], bool]:
-    """Where each whole map from `start` ends, and whether what follows the last of them
-    is damaged."""
+    """Where each whole map from `start` ends, and whether what follows the last is damaged."""
     ends: list[int] = []
     at = start
     size = len(buffer)
@@ -139,7 +145,8 @@ def _map_ends(buffer: bytes, start: int) -> Iterator[int | None]:
     try:
         while at == len(buffer) or buffer[at] in _MAP_HEADERS:
             unpacker.skip()
-            yield (at := start + unpacker.tell())
+            at = start + unpacker.tell()
+            yield at
     except msgpack.OutOfData:
         yield None
     except (ValueError, msgpack.UnpackException):
@@ -148,8 +155,7 @@ def _map_ends(buffer: bytes, start: int) -> Iterator[int | None]:
 
 
 def _holds_another(buffer: bytes, start: int, end: int) -> bool:
-    """A frame that was cut short swallows the start of the next, and would pass it off
-    as samples."""
+    """A frame that was cut short swallows the start of the next, and passes it off as samples."""
     inner = [
         found
         for found in _FRAME_START.finditer(buffer, start + 1, end + _HEADER_BYTES)

@@ -16,6 +16,7 @@ import numpy as np
 from pipeline.config.schema import Config
 from pipeline.errors import InputError
 from pipeline.files.replacing import replacing
+from pipeline.files.sheets import as_text
 from pipeline.files.table import MAX_TABLE_BYTES, read_table
 from pipeline.physics.arrays import Array
 
@@ -64,9 +65,10 @@ def load_response_table(path: Path | str, config: Config) -> tuple[Array, Array]
 
 
 def write_response_table(
-    path: Path, channels: tuple[str, ...], frequency_hz: Array, response: Array
+    path: Path | str, channels: tuple[str, ...], frequency_hz: Array, response: Array
 ) -> None:
     """As .npz if the name ends so, otherwise as CSV. Either reads back exactly."""
+    path = Path(path)
     with replacing(path) as file:
         if path.suffix.lower() == ".npz":
             np.savez(
@@ -79,7 +81,8 @@ def write_response_table(
         parts = np.ascontiguousarray(response, dtype=complex).view(float)
         for frequency, rows in zip(frequency_hz.tolist(), parts.tolist(), strict=True):
             writer.writerows(
-                [frequency, channel, *row] for channel, row in zip(channels, rows, strict=True)
+                [frequency, as_text(channel), *row]
+                for channel, row in zip(channels, rows, strict=True)
             )
         file.write(text.getvalue().encode())
 
@@ -102,7 +105,9 @@ def _read_rows(path: Path, channels: tuple[str, ...]) -> tuple[Array, Array]:
     fold = (
         str.casefold if len({channel.casefold() for channel in channels}) == len(channels) else str
     )
-    places = {fold(channel): place for place, channel in enumerate(channels)}
+    # A name that a spreadsheet would run is written with an apostrophe before it.
+    places = {fold(as_text(channel)): place for place, channel in enumerate(channels)}
+    places |= {fold(channel): place for place, channel in enumerate(channels)}
     columns = np.array([places.get(fold(name), -1) for name in table.cells["channel"]])
     for place, channel in enumerate(channels):
         if place not in columns:

@@ -10,6 +10,7 @@ from pipeline.files.text import read_text
 
 MAX_SEGMENTS_BYTES = 256 << 20
 MAX_GPS_S = 4 * 10**9
+_ONE_FIELD = re.compile(r"[^\s,]+(?:,\d{1,9}[\"']?)?\s*")  # perhaps with a decimal comma
 
 
 def seconds_text(gps_ns: int) -> str:
@@ -44,15 +45,16 @@ def companions(list_path: Path) -> tuple[Path, Path]:
     return segments_path(list_path), list_path.with_suffix(".summary")
 
 
-def read_segments(path: Path) -> list[Segment]:
-    """Lines of "start end", or the segwizard format's "index start end duration". Returns their
-    union.
+def read_segments(path: Path | str) -> list[Segment]:
+    """The union of lines of "start end", or of segwizard's "index start end duration".
+
+    As in segwizard's files, # begins a comment, and so does ; unless it separates the fields.
     """
     segments: list[Segment] = []
     for number, line in enumerate(
-        read_text(path, MAX_SEGMENTS_BYTES, fallback="latin-1").split("\n"), start=1
+        read_text(Path(path), MAX_SEGMENTS_BYTES, fallback="latin-1").split("\n"), start=1
     ):
-        line = line.partition("#")[0].strip().strip(",;")
+        line = _without_comment(line)
         if not line or (not segments and re.fullmatch(r"\D*", line)):  # a title or a header
             continue
         fields = [field.strip("\"'") for field in re.split(r"\s*;\s*|,?\s+", line)]
@@ -77,3 +79,11 @@ def read_segments(path: Path) -> list[Segment]:
             raise InputError(f"{path}: line {number}: {error}") from None
         segments.append((start, end))
     return union(segments)
+
+
+def _without_comment(line: str) -> str:
+    line = line.partition("#")[0].strip()
+    before = line.partition(";")[0]
+    is_separator = _ONE_FIELD.fullmatch(before)  # as a spreadsheet writes it
+    is_separator = is_separator or re.fullmatch(r";+[^\s;]+;\S+", line)  # from its second column
+    return (line if is_separator else before).strip().strip(",;")

@@ -1,38 +1,44 @@
 """Frames from formats that store each channel on its own, in one file or many."""
 
 import math
+import struct
+import zipfile
+import zlib
 from collections import OrderedDict
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
-from typing import Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from pipeline.config.schema import Config
 from pipeline.errors import InputError
+from pipeline.formats.containers.contents import Reader
 from pipeline.formats.frames import Frame, FrameError
 from pipeline.formats.recording import DamageError
+from pipeline.formats.sample_types import as_floats, in_frame_type, in_one_type
 from pipeline.formats.segments import seconds_text
 from pipeline.physics.arrays import Array
-from pipeline.physics.gpstime import MAX_GPS_NS
+from pipeline.physics.gpstime import MAX_GPS_NS, NS
 
 BLOCK_SAMPLES = 1 << 15
 MAX_SKEW_NS = 1000
 """Between the channels' sample clocks. Start times stored as floats differ by up to 238 ns; a true
 skew would turn the channels' phases against each other, and so the direction.
 """
-
-
-class TraceFile(Protocol):
-    def read(self, trace: "Trace", first: int, count: int) -> Array:
-        """`count` samples from index `first` of the trace, with NaN where the file marks them as
-        bad.
-        """
-
-    def close(self) -> None: ...
+_DAMAGE = (
+    OSError,
+    RuntimeError,
+    ValueError,
+    LookupError,
+    EOFError,
+    struct.error,
+    zlib.error,
+    zipfile.BadZipFile,
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,9 +52,11 @@ class Trace:
     path: Path
     size_bytes: float
     """Its share of the file, for reporting progress."""
-    open_file: Callable[[Path], TraceFile]
-    key: str | int
+    open_file: Callable[[Path], Reader]
+    key: Hashable
     """Where in the file it is, in the format's own terms."""
+    imaginary_key: Hashable | None = None
+    """Likewise of its imaginary part, if that is stored as a channel of its own."""
 
     @property
     def end_ns(self) -> int:
@@ -93,84 +101,103 @@ def read_traces(
     """
     rate_hz = config.input.sample_rate_hz
     required = len(config.input.channels)
-    period_ns = 10**9 / Fraction(rate_hz)
+    with closing(_OpenFiles(len(config.rows))) as files:
+        for block in _blocks(traces, config, start_ns, end_ns):
+            rows: list[Array] = [np.full(block.samples, np.nan, np.float32)] * len(config.rows)
+            for row, trace in enumerate(block.traces):
+                if trace is None:
+                    continue
+                offset = (block.gps_ns - trace.start_ns) * Fraction(rate_hz) / NS
+                if row < required:
+                    _check_skew(trace, offset, block)
+                try:
+                    rows[row] = _samples(files[trace], trace, float(offset), block.samples, rate_hz)
+                except _DAMAGE as error:
+                    place = f"{trace.path}: {trace.channel} at GPS {seconds_text(block.gps_ns)}"
+                    yield DamageError(f"{place}: {error}")
+                share = block.samples * trace.rate_hz / rate_hz / trace.count
+                progress(round(trace.size_bytes * share))
+            samples = in_frame_type(np.stack(in_one_type(rows)))
+            if config.input.heterodyne_hz and samples.dtype.kind != "c":  # every channel is lost
+                samples = samples.astype(complex)
+            yield Frame(block.gps_ns, samples)
+
+
+class _Block(NamedTuple):
+    """A time in which no channel begins or ends."""
+
+    gps_ns: int
+    samples: int
+    traces: list[Trace | None]
+    """One for each row, or None where it is absent."""
+    lead: Trace
+    """The one whose samples set the times."""
+
+
+def _blocks(traces: Sequence[Trace], config: Config, now_ns: int, end_ns: int) -> Iterator[_Block]:
+    period_ns = NS / Fraction(config.input.sample_rate_hz)
     half_ns = int(period_ns / 2)
     # Latest first, so that the next one is popped off the end.
     queues = [
         sorted((t for t in traces if t.channel == row), key=lambda t: -t.start_ns)
         for row in config.rows
     ]
-    now_ns = start_ns
-    with ExitStack() as stack:
-        files = _OpenFiles(len(queues))
-        stack.callback(files.close)
-        while True:
-            for queue in queues:
-                while queue and queue[-1].end_ns - half_ns <= now_ns:
-                    queue.pop()
-            heads = [queue[-1] for queue in queues[:required] if queue]
-            if not heads:
-                return
-            lead = min(heads, key=lambda trace: trace.start_ns)
-            first = max(0, round((now_ns - lead.start_ns) / period_ns))
-            now_ns = lead.start_ns + round(first * period_ns)
-            active = [
-                queue[-1] if queue and queue[-1].start_ns <= now_ns + half_ns else None
-                for queue in queues
-            ]
-            changes = [
-                q[-1].end_ns if trace else q[-1].start_ns
-                for q, trace in zip(queues, active, strict=True)
-                if q
-            ]
-            if now_ns + half_ns >= end_ns:
-                return
-            count = max(1, min(BLOCK_SAMPLES, round((min(*changes, end_ns) - now_ns) / period_ns)))
-            rows: list[Array] = []
-            for row, trace in enumerate(active):
-                rows.append(np.full(count, np.nan, np.float32))
-                if trace is None:
-                    continue
-                offset = (now_ns - trace.start_ns) / period_ns
-                if (
-                    row < required
-                    and (skew_ns := abs(offset - round(offset)) * period_ns) > MAX_SKEW_NS
-                ):
-                    raise InputError(
-                        f"{trace.path}: {trace.channel} is sampled {float(skew_ns) / 1000:.1f} µs"
-                        f" apart from {lead.channel} at GPS {seconds_text(now_ns)}; the channels"
-                        " must share one clock"
-                    )
-                try:
-                    rows[-1] = _samples(files[trace], trace, float(offset), count, rate_hz)
-                except (OSError, RuntimeError, ValueError, KeyError, IndexError) as error:
-                    yield DamageError(
-                        f"{trace.path}: {trace.channel} at GPS {seconds_text(now_ns)}: {error}"
-                    )
-                progress(round(trace.size_bytes * count * trace.rate_hz / rate_hz / trace.count))
-            yield Frame(now_ns, np.stack(rows))
-            now_ns = lead.start_ns + round((first + count) * period_ns)
+    while True:
+        for queue in queues:
+            while queue and queue[-1].end_ns - half_ns <= now_ns:
+                queue.pop()
+        heads = [queue[-1] if queue else None for queue in queues]
+        searched = [trace for trace in heads[: len(config.input.channels)] if trace]
+        if not searched:
+            return
+        lead = min(searched, key=lambda trace: trace.start_ns)
+        first = max(0, round((now_ns - lead.start_ns) / period_ns))
+        now_ns = lead.start_ns + round(first * period_ns)
+        if now_ns + half_ns >= end_ns:
+            return
+        begun = [t if t and t.start_ns <= now_ns + half_ns else None for t in heads]
+        changes_ns = [
+            t.end_ns if t.start_ns <= now_ns + half_ns else t.start_ns for t in heads if t
+        ]
+        count = max(1, min(BLOCK_SAMPLES, round((min(*changes_ns, end_ns) - now_ns) / period_ns)))
+        yield _Block(now_ns, count, begun, lead)
+        now_ns = lead.start_ns + round((first + count) * period_ns)
+
+
+def _check_skew(trace: Trace, offset: Fraction, block: _Block) -> None:
+    skew_ns = float(abs(offset - round(offset))) * NS / trace.rate_hz
+    if skew_ns > MAX_SKEW_NS:
+        raise InputError(
+            f"{trace.path}: {trace.channel} is sampled {skew_ns / 1000:.1f} µs apart from"
+            f" {block.lead.channel} at GPS {seconds_text(block.gps_ns)}; the channels must share"
+            " one clock"
+        )
 
 
 def _same_rate(trace: Trace, rate_hz: float) -> bool:
     return math.isclose(trace.rate_hz, rate_hz, rel_tol=1e-7)
 
 
-def _samples(file: TraceFile, trace: Trace, offset: float, count: int, rate_hz: float) -> Array:
+def _samples(file: Reader, trace: Trace, offset: float, count: int, rate_hz: float) -> Array:
     """`offset` and `count` are in samples at `rate_hz`.
 
     A slower channel holds each value until its next.
     """
     if _same_rate(trace, rate_hz) and 0 <= round(offset) <= trace.count - count:
-        return file.read(trace, round(offset), count)
-    index = np.clip(
-        ((offset + np.arange(count) + 0.5) * (trace.rate_hz / rate_hz)).astype(int),
-        0,
-        trace.count - 1,
-    )
-    return np.asarray(
-        file.read(trace, int(index[0]), int(index[-1] - index[0]) + 1)[index - index[0]]
-    )
+        return _read(file, trace, round(offset), count)
+    middles = (offset + np.arange(count) + 0.5) * (trace.rate_hz / rate_hz)
+    index = np.clip(middles.astype(int), 0, trace.count - 1)
+    values = _read(file, trace, int(index[0]), int(index[-1] - index[0]) + 1)
+    return np.asarray(values[index - index[0]])
+
+
+def _read(file: Reader, trace: Trace, first: int, count: int) -> Array:
+    samples = file.read(trace.key, first, count)
+    if trace.imaginary_key is not None:
+        samples = as_floats(samples) + 1j * as_floats(file.read(trace.imaginary_key, first, count))
+    if len(samples) != count:
+        raise OSError("the file has fewer samples than it says")
+    return samples
 
 
 class _OpenFiles:
@@ -178,9 +205,9 @@ class _OpenFiles:
 
     def __init__(self, limit: int) -> None:
         self._limit = limit
-        self._files: OrderedDict[Path, TraceFile] = OrderedDict()
+        self._files: OrderedDict[Path, Reader] = OrderedDict()
 
-    def __getitem__(self, trace: Trace) -> TraceFile:
+    def __getitem__(self, trace: Trace) -> Reader:
         if trace.path not in self._files:
             self.close(keep=self._limit - 1)
             self._files[trace.path] = trace.open_file(trace.path)

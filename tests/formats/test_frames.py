@@ -9,11 +9,11 @@ from pipeline.formats.frames import (
     MAX_FRAME_BYTES,
     MAX_ITEMS,
     REFUSALS,
-    SAMPLE_TYPES,
     FrameDecoder,
     FrameError,
     encode_frame,
 )
+from pipeline.formats.sample_types import SAMPLE_TYPES
 from pipeline.physics.gpstime import MAX_GPS_NS
 from pipeline.presets import preset
 

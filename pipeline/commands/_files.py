@@ -1,0 +1,90 @@
+"""The options that say what a file of samples does not, for every command that reads such files."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from pipeline.errors import InputError
+
+_OPTIONS = (
+    click.option(
+        "--start",
+        metavar="TIME",
+        help="Of the first sample, for files that do not say: GPS seconds, 2026-05-17T16:53:02Z, or"
+        " 'name' to take each file's from its name.",
+    ),
+    click.option(
+        "--channels",
+        metavar="A,B,...",
+        help="Names for a file's channels, in its order; - skips one.  [default: the file's own, or"
+        " else the configuration's]",
+    ),
+    click.option("--dataset", metavar="NAME", help="The array or group, in a file with several."),
+    click.option(
+        "--quadratures", is_flag=True, help="The file's channels are pairs: a lock-in's X, then Y."
+    ),
+    click.option(
+        "--dtype", metavar="TYPE", help="Read raw binary samples, such as int16 or '>f4'."
+    ),
+    click.option(
+        "--layout",
+        type=click.Choice(["interleaved", "planar"]),
+        help="Of raw samples; planar is one channel after another.  [default: interleaved]",
+    ),
+    click.option(
+        "--block-samples",
+        type=click.IntRange(1),
+        metavar="N",
+        help="Raw samples are planar in blocks: N of each channel in turn.",
+    ),
+    click.option(
+        "--header-bytes", type=click.IntRange(0), metavar="N", help="To skip before raw samples."
+    ),
+)
+_NAMES = (
+    "start",
+    "channels",
+    "dataset",
+    "quadratures",
+    "dtype",
+    "layout",
+    "block_samples",
+    "header_bytes",
+)
+
+
+def file_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Adds the options to a command's function, which gets them as `files`, a FileOptions."""
+
+    @functools.wraps(command)
+    def with_files(**given: Any) -> None:
+        files = _parsed(**{name: given.pop(name) for name in _NAMES})
+        command(files=files, **given)
+
+    decorated: Callable[..., None] = with_files
+    for option in reversed(_OPTIONS):
+        decorated = option(decorated)
+    return decorated
+
+
+def _parsed(start: str | None, channels: str | None, **others: Any) -> object:
+    from pipeline.formats.file_options import FileOptions, parse_time
+
+    given = {name: value for name, value in others.items() if value is not None}
+    for name in ("layout", "block_samples", "header_bytes"):
+        if name in given and "dtype" not in given:
+            raise InputError(f"--{name.replace('_', '-')}: is for raw samples, which need --dtype")
+    if "block_samples" in given and given.setdefault("layout", "planar") != "planar":
+        raise InputError("--block-samples: is for planar samples, not interleaved ones")
+    if channels is not None:
+        given["channels"] = tuple(name.strip() for name in channels.split(","))
+    if start == "name":
+        given["start_from_name"] = True
+    elif start is not None:
+        try:
+            given["start_gps_ns"] = parse_time(start)
+        except InputError as error:
+            raise InputError(f"--start: {error}") from None
+    return FileOptions(**given)

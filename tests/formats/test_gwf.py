@@ -80,8 +80,11 @@ def read(path, config=CONFIG):
     ],
 )
 def test_every_compression_gives_the_samples_back(tmp_path, dtype, compression):
-    data = (DATA + 1j * DATA[::-1] if "c" in dtype else DATA).astype(dtype)
+    steps = np.rint(DATA / 500 + 10_000)  # a writer stores raw what it cannot make smaller
+    data = (steps + 1j * steps[::-1] if "c" in dtype else steps).astype(dtype)
+    raw_size = written(tmp_path / "raw.gwf", data, compression=Compression.RAW).stat().st_size
     path = written(tmp_path / "a.gwf", data, compression=Compression[compression])
+    assert compression == "RAW" or path.stat().st_size < raw_size
     assert np.array_equal(read(path, LOCK_IN if "c" in dtype else CONFIG)[1], data)
 
 
@@ -93,6 +96,26 @@ def test_a_vectors_own_start_moves_its_samples_as_in_lalframe(tmp_path):
     path = edited(written(tmp_path / "a.gwf"), "FrVect", set_start)
     late_ns, samples = read(path)
     assert late_ns == 250_000_000 and np.array_equal(samples, DATA)
+
+
+def test_any_spelling_of_seconds_is_time_but_a_spectrum_is_refused(tmp_path):
+    def with_unit(name, unit):
+        content = bytearray(written(tmp_path / name).read_bytes())
+        parts = []
+        for start, end, kind in structures(content):
+            part = content[start:end]
+            if kind == "FrVect":
+                at = part.rindex(struct.pack("<d", 1 / RATE)) + 16
+                old = 2 + struct.unpack_from("<H", part, at)[0]
+                part[at : at + old] = struct.pack("<H", len(unit) + 1) + unit + b"\0"
+                struct.pack_into("<QB", part, 0, len(part), 0)
+            parts.append(part)
+        (tmp_path / name).write_bytes(content[:40] + b"".join(parts))
+        return tmp_path / name
+
+    assert np.array_equal(read(with_unit("a.gwf", b"GPS time [s]"))[1], DATA)
+    with pytest.raises(InputError, match="is not a series of numbers in time"):
+        read(with_unit("b.gwf", b"Hz"))
 
 
 def test_slope_and_bias_scale_the_counts(tmp_path):

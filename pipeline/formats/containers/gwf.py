@@ -5,6 +5,7 @@ A vector's first sample is at its frame's time, plus its channel's `timeOffset`,
 that pip installs gives all of these, so the format is read here.
 """
 
+import re
 import struct
 from bisect import bisect_right
 from collections import defaultdict
@@ -26,7 +27,8 @@ from pipeline.physics.gpstime import NS
 MAX_VECTORS = 200_000
 """Of the wanted channels in one file: nine hours of six channels in frames of one second."""
 _CHANNEL_KINDS = ("FrAdcData", "FrProcData", "FrSimData")
-_TIME_UNITS = ("", "s", "sec", "second", "seconds", "time")
+# Writers spell seconds in many ways, so it is a spectrum that is recognized.
+_FREQUENCY_UNIT = re.compile(r"hz|hertz|freq|s\^-1", re.IGNORECASE)
 _JOINED_NS = 1000  # a frame's time may have passed through a float
 _DAMAGE = (ValueError, KeyError, IndexError, OverflowError, struct.error)
 
@@ -138,7 +140,7 @@ class _Index:
 
     def _check(self, name: str, vector: Vector, fields: dict[str, Any]) -> None:
         try:
-            in_time = fields["nDim"] == 1 and fields["unitX"][0].lower() in _TIME_UNITS
+            in_time = fields["nDim"] == 1 and not _FREQUENCY_UNIT.search(fields["unitX"][0])
             if not (in_time and TYPES.get(vector.type) and 1e-12 < fields["dx"][0] < 1e12):
                 raise InputError("is not a series of numbers in time")
             vector.check()

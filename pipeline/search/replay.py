@@ -23,6 +23,7 @@ from pipeline.search.stage import TriggerStage
 from pipeline.search.steps import Reporter, UnfitTriggerError, examining
 from pipeline.search.trigger.dispatch import Trigger
 from pipeline.search.trigger.generator import MODEL_EVENTS
+from pipeline.search.trigger.segment import Listener
 
 _LISTED_DAMAGE = 20
 _T = TypeVar("_T")
@@ -45,8 +46,18 @@ class ReplayReporter:
 
 
 class Replay:
-    def __init__(self, setup: Setup, unix_now_ns: int | None = None) -> None:
-        """Given the present time, it warns of time stamps that cannot be GPS time."""
+    def __init__(
+        self,
+        setup: Setup,
+        unix_now_ns: int | None = None,
+        listener: Listener | None = None,
+        quiet: bool = False,
+    ) -> None:
+        """Given the present time, it warns of stamps that cannot be GPS time.
+
+        `quiet` logs nothing.
+        """
+        self.quiet = quiet
         self._unix_now_ns = unix_now_ns
         self.troubles: Counter[str] = Counter()
         """By reason."""
@@ -55,7 +66,7 @@ class Replay:
         """Why the search was not observing when the data ended."""
         self._log = Throttled()
         self._start_ns: int | None = None
-        self.stage = TriggerStage(setup, self._on_event)
+        self.stage = TriggerStage(setup, self._on_event, listener=listener)
         self.fitter = Fitter(setup)
         self.reporter = ReplayReporter(setup)
 
@@ -131,7 +142,7 @@ class Replay:
     def _refused(self, error: FrameError) -> None:
         self.first_refusal = self.first_refusal or error
         self.troubles[error.reason] += 1
-        if not self.stage.timeline.accepted:
+        if self.quiet or not self.stage.timeline.accepted:
             return  # if no frame at all fits, that is the one thing to say
         if isinstance(error, DamageError) and self.troubles[error.reason] <= _LISTED_DAMAGE:
             structlog.get_logger().warning("recording damaged", detail=str(error))
@@ -141,5 +152,6 @@ class Replay:
     def _on_event(self, what: str, detail: str) -> None:
         if what not in MODEL_EVENTS:
             self.troubles[what] += 1
-            end_ns = self.stage.timeline.end_ns
-            self._log.warning("stream fault", what, detail=detail, gps_ns=end_ns)
+            if not self.quiet:
+                end_ns = self.stage.timeline.end_ns
+                self._log.warning("stream fault", what, detail=detail, gps_ns=end_ns)

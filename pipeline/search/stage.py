@@ -24,7 +24,7 @@ from pipeline.search.setup import Setup
 from pipeline.search.trigger.dispatch import Dispatch, Trigger
 from pipeline.search.trigger.generator import TriggerGenerator
 from pipeline.search.trigger.livetime import LiveTime
-from pipeline.search.trigger.segment import CHUNK_STEPS
+from pipeline.search.trigger.segment import CHUNK_STEPS, Listener
 from pipeline.search.trigger.state import Change, Phase, State, StateMachine
 
 _BATCH_SAMPLES = 1 << 16  # of each channel: more would fall out of the processor's cache
@@ -50,6 +50,7 @@ class TriggerStage:
         setup: Setup,
         on_event: Callable[[str, str], None] = lambda what, detail: None,
         saved: SavedNoise | None = None,
+        listener: Listener | None = None,
     ) -> None:
         """`on_event(what, detail)` hears of troubles and changes of model.
 
@@ -58,6 +59,7 @@ class TriggerStage:
         self.setup = setup
         self._baseband = baseband = setup.baseband
         self._on_event = on_event
+        self._listener = listener
         self.timeline = Timeline(
             baseband.sample_rate_hz, on_event, stamp_error_s=setup.config.input.stamp_error_s
         )
@@ -169,7 +171,14 @@ class TriggerStage:
         except NO_MODEL:
             model = None
         return TriggerGenerator(
-            self.setup, self.active, history, self.machine, self.live, self._on_event, model
+            self.setup,
+            self.active,
+            history,
+            self.machine,
+            self.live,
+            self._on_event,
+            model,
+            self._listener,
         )
 
     def _queue(self, piece: Piece) -> None:

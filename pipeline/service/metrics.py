@@ -83,7 +83,7 @@ class Metrics:
             "recovery_requests", "Recovery requests", "outcome", ("served", "refused")
         )
         self.storage_errors = counter(
-            "storage_errors", "Failed writes", "what", ("journal", "evidence")
+            "storage_errors", "Failed writes", "what", ("journal", "evidence", "recording")
         )
         self.dropped = counter(
             "dropped_candidates", "Published candidates that could never be stored"

@@ -21,7 +21,7 @@ from pipeline.search.setup import search_setup
 from pipeline.service.heap import keep_large_arrays_apart
 from pipeline.service.live_view import LiveView
 from pipeline.service.metrics import Metrics
-from pipeline.service.recovery import Recovery
+from pipeline.service.recovery import RecoveryServer
 from pipeline.service.stream import Stream
 from pipeline.service.worker import Worker
 from pipeline.transport.http import HttpServer, Reply, Route, json_reply
@@ -73,7 +73,7 @@ class Service:
             rcvhwm=8,
             **limit,
         )
-        self._recovery = Recovery(replier, self.journal, self.metrics)
+        self._recovery = RecoveryServer(replier, self.journal, self.metrics)
         saved = warm.unpack_noise(self.journal.fact("noise"))
         self.stream = Stream(context, config, self.setup, saved, self.metrics)
         self._backlog = self.stream.backlog
@@ -112,8 +112,9 @@ class Service:
                 self.stream.run(stop)
             finally:
                 self._backlog.close()
+                self.stream.recorder.close()
 
-        tasks = {"stream": listen, "worker": self.worker.run}
+        tasks = {"stream": listen, "worker": self.worker.run, "recorder": self.stream.recorder.run}
         tasks |= {
             "recovery": partial(self._recovery.run, stop),
             "http": partial(self._http.run, stop),

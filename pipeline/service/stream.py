@@ -21,6 +21,7 @@ from pipeline.search.trigger.generator import MODEL_EVENTS
 from pipeline.search.trigger.state import State
 from pipeline.service.backlog import CAPACITY, Backlog, Job
 from pipeline.service.metrics import Metrics
+from pipeline.service.rotation import RotatingRecorder
 from pipeline.transport.sockets import Context
 from pipeline.transport.subscriber import Subscriber
 
@@ -73,6 +74,7 @@ class Stream:
         self._decode = FrameDecoder(config)
         self._stage = TriggerStage(setup, self._on_event, saved)
         self.backlog = Backlog(self._stage.live)
+        self.recorder = RotatingRecorder(config, metrics.storage_errors.labels("recording").inc)
         self._rate_hz = config.input.sample_rate_hz
         self._arrivals: deque[tuple[int, float]] = deque(maxlen=8192)
         self._frame_s = 0.0
@@ -124,12 +126,14 @@ class Stream:
         try:
             frame = self._decode(message)
         except FrameError as error:
+            self.recorder.add_refused(message, error.reason)
             self._metrics.frames.labels(error.reason).inc()
             if error.reason != "other_antenna":
                 self._refusal = str(error)
                 self._refused_at = now
                 self._log.warning("frame refused", error.reason, detail=self._refusal)
             return
+        self.recorder.add(message, frame.gps_ns)
         self._arrivals.append((frame.gps_ns, now))
         self._frame_s = frame.samples.shape[1] / self._rate_hz
         self._stage.feed(frame)

@@ -24,14 +24,14 @@ from pipeline.formats.recording import read_recording
 from pipeline.journal.journal import Journal
 from pipeline.journal.raw_samples import Evidence
 from pipeline.journal.warm_state import WarmState
-from pipeline.network.recovery import Recovery as RecoveryClient
+from pipeline.network.recovery import RecoveryClient
 from pipeline.network.source import Source
 from pipeline.presets import preset
 from pipeline.search.rank.background import Counts
 from pipeline.search.trigger.livetime import LiveTime
 from pipeline.service.backlog import CAPACITY, Backlog, Job
 from pipeline.service.metrics import Metrics
-from pipeline.service.recovery import PAGE_CANDIDATES, PAGE_SEGMENTS, Recovery
+from pipeline.service.recovery import PAGE_CANDIDATES, PAGE_SEGMENTS, RecoveryServer
 from pipeline.simulate import Simulator, StreamFault
 from pipeline.transport.sockets import bound
 from pipeline.transport.subscriber import Subscriber
@@ -147,7 +147,9 @@ def test_recovery_comes_in_bounded_pages(tmp_path):
         journal.add_segments([(2 * k, 2 * k + 1) for k in range(PAGE_SEGMENTS + 1)])
         for k in range(PAGE_CANDIDATES + 1):
             report(journal, {"id": str(k), "gps_ns": k * NS, "kind": "wave", "snr": 9.0})
-        thread = threading.Thread(target=Recovery(socket, journal, Metrics([])).run, args=[stop])
+        thread = threading.Thread(
+            target=RecoveryServer(socket, journal, Metrics([])).run, args=[stop]
+        )
         thread.start()
         try:
             pages = [

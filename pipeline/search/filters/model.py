@@ -82,6 +82,12 @@ class Model:
         )
         self._prepare_trigger()
 
+    def wave_response(self, size: int) -> Array:
+        """G at the bins of an FFT of `self.size` or more, shape (size, channels, modes)."""
+        padded = np.zeros((size, self.channels, self.modes), complex)
+        padded[: len(self._taps)] = self._taps[:, :, : self.modes]
+        return np.fft.fft(np.roll(padded, -self.lead, axis=0), axis=0)
+
     def _spectrum(self, taps: Array, lead: int) -> Array:
         padded = np.zeros((self.size, *taps.shape[1:]), complex)
         padded[: len(taps)] = taps

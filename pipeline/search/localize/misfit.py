@@ -46,8 +46,13 @@ class MisfitMonitor:
         """Whether the configuration no longer describes the antenna."""
         return self.typical > _STALE
 
-    def judge(self, model: Model, best: Hypothesis, residual: Residual, persists: bool) -> Verdict:
-        """Also learns from the event. One that `persists` has not died away since its peak."""
+    def judge(
+        self, model: Model, best: Hypothesis, residual: Residual, persists: bool, learn: bool = True
+    ) -> Verdict:
+        """Also learns from the event, if it may.
+
+        One that `persists` has not died away since its peak.
+        """
         # A resonance that has moved turns the phase over the length of the response.
         delay_s = model.filter_delay / model.baseband.rate_hz
         detuned = min(1.0, (math.pi * model.shift_hz * delay_s / 2) ** 2)
@@ -58,7 +63,7 @@ class MisfitMonitor:
 
         misfit = residual.excess(sigmas=1) / best.snr2
         telling = isinstance(best, SkyHypothesis) and best.snr2 > _TELLING_SNR**2
-        if telling and misfit < _NOT_THE_CALIBRATION:
+        if learn and telling and misfit < _NOT_THE_CALIBRATION:
             self.recent.append(misfit)
 
         explained = residual.excess(sigmas=5) <= min(_ALLOWED + detuned, _MOST_ALLOWED) * best.snr2

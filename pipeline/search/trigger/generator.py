@@ -23,7 +23,7 @@ from pipeline.search.noise.learning import (
 from pipeline.search.noise.monitor import Monitor, Verdict
 from pipeline.search.setup import Setup
 from pipeline.search.trigger.livetime import LiveTime
-from pipeline.search.trigger.segment import CHUNK_STEPS, SegmentSearch, WhitenedData
+from pipeline.search.trigger.segment import CHUNK_STEPS, Listener, SegmentSearch, WhitenedData
 from pipeline.search.trigger.state import Change, Phase, State, StateMachine
 
 TICK = 16
@@ -44,6 +44,7 @@ class TriggerGenerator:
         live: LiveTime,
         on_event: Callable[[str, str], None],
         saved: Model | None = None,
+        listener: Listener | None = None,
     ) -> None:
         self.history = history
         self.found: list[WhitenedData] = []
@@ -55,6 +56,7 @@ class TriggerGenerator:
         self._on_event = on_event
         self._size = setup.baseband.step
         self._saved = saved
+        self._listener = listener
         first_fit_steps = min(FIRST_FIT_STEPS, max(_FEWEST_FIT_STEPS, machine.warmup_steps))
         self._work: Relearning | SegmentSearch = Relearning(history, saved, first_fit_steps)
         if saved:
@@ -198,6 +200,9 @@ class TriggerGenerator:
                 if crossing and observing and crossing.position >= self._live_from:
                     live_s = self._live.searched_ns / NS
                     self.found.append(search.data_about(crossing, step, live_s))
+            if self._listener:
+                start_ns = self._gps_ns(self._step * self._size)
+                self._listener(search.searched(self._step, until, start_ns))
             self._machine.warmup_steps -= until - self._step
             self._step = until
             if until % TICK == 0 and not self._model_holds(search):

@@ -1,5 +1,6 @@
 """Live time: the account of when a wave would have been published."""
 
+import copy
 import threading
 
 from pipeline.events.segments import Segment, duration_ns, union, within, without
@@ -30,6 +31,13 @@ class LiveTime:
         self._held: list[Segment] = []
         self._holes: list[Segment] = []
         self._triggered_to_ns: int | None = None
+
+    def __deepcopy__(self, memo: dict[int, object]) -> "LiveTime":
+        """A lock cannot be copied, so the copy has its own."""
+        twin = LiveTime()
+        state = {name: value for name, value in vars(self).items() if name != "_lock"}
+        vars(twin).update(copy.deepcopy(state, memo))
+        return twin
 
     def open(self, start_ns: int) -> None:
         self._counted_to_ns = start_ns

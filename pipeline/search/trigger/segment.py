@@ -3,11 +3,12 @@ noise alone.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from pipeline.physics.arrays import Array
+from pipeline.physics.arrays import Array, Complexes, Reals
 from pipeline.search.condition.buffers import RingBuffer, runs
 from pipeline.search.filters.model import Model
 from pipeline.search.filters.scanner import Scan, Scanner
@@ -35,6 +36,21 @@ class WhitenedData(NamedTuple):
     """What the model's whitened data were divided by."""
     persists: bool
     live_s: float
+
+
+class Searched(NamedTuple):
+    """Whitened data that have just been searched. They come in order, and no step twice."""
+
+    model: Model
+    samples: Complexes
+    """Shape (samples, channels), in units of the noise at that moment."""
+    start_ns: int
+    """When the sphere made the first."""
+    noise_rms: Reals
+    """What each of the model's whitened channels was divided by."""
+
+
+Listener: TypeAlias = Callable[[Searched], object]
 
 
 class SegmentSearch:
@@ -234,6 +250,12 @@ class SegmentSearch:
         return WhitenedData(
             model, crossing, whitened, start, noise_rms, self._persists(crossing, step), live_s
         )
+
+    def searched(self, start: int, stop: int, start_ns: int) -> Searched:
+        variance = self.monitor.scale * self.model.psd_variation
+        noise_rms = np.full(self.model.channels, math.sqrt(variance))
+        samples = self._scanner.whitened[start * self._size : stop * self._size] / noise_rms
+        return Searched(self.model, samples, start_ns, noise_rms)
 
     def settled(self, step: int) -> int:
         earliest = min(

@@ -123,4 +123,5 @@ def _found_direction(candidate: Candidate) -> Reals:
 def _place(kind: str, direction: Reals) -> str:
     if kind == "wave":
         return "RA {:5.1f}° Dec {:+5.1f}°".format(*ra_dec_deg(direction))
-    return " β {:5.1f}°  γ {:+6.1f}°".format(*np.degrees(angles_of(direction)))
+    beta_deg, gamma_deg = np.degrees(angles_of(direction))
+    return f" θ {beta_deg:5.1f}°   φ {(180 - gamma_deg) % 360:5.1f}°"

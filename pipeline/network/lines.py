@@ -33,8 +33,7 @@ def candidate_line(record: Record) -> str:
     if candidate.kind == "wave":
         words += [_position(candidate), "or antipode", _rate(candidate.far_hz)]
     elif candidate.kind == "impulse":
-        words.append(_number(candidate.beta_deg, "β {:.1f}°"))
-        words.append(_number(candidate.gamma_deg, "γ {:.1f}°"))
+        words.append(_place_on_sphere(candidate))
     else:
         words += [candidate.cause, candidate.channel]
     return _join([*words, *_marks(candidate)])
@@ -64,6 +63,15 @@ def _position(event: Candidate | Coincidence) -> str:
     dec = _number(event.dec_deg, "Dec {:+.1f}°")
     radius = _number(event.error90_deg, "±{:.1f}°")
     return f"{ra} {dec} {radius}"
+
+
+def _place_on_sphere(candidate: Candidate) -> str:
+    """In the polar angles that give the transducers' places. The paper's gamma is 180° less phi."""
+    if candidate.beta_deg is None or candidate.gamma_deg is None:
+        return ""
+    phi_deg = (180 - candidate.gamma_deg) % 360
+    radius = _number(candidate.error90_deg, " ±{:.1f}°")
+    return f"θ {candidate.beta_deg:.1f}° φ {phi_deg:.1f}°{radius}  or opposite"
 
 
 def _rate(far_hz: float | None) -> str:

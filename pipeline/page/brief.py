@@ -23,3 +23,8 @@ _SHOWN_IF_GIVEN = (
 BriefCandidate = view(
     Candidate, _NEEDED + _SHOWN_IF_GIVEN, required=_NEEDED, unchecked=("snr", *_SHOWN_IF_GIVEN)
 )
+
+
+def standing(far_hz: float | None, injection: bool) -> dict[str, object]:
+    """The keys by which a point of the timeline stands out among those of its kind."""
+    return {"far_hz": far_hz, "injection": injection}

@@ -23,7 +23,7 @@ class Listing:
         self._journal = journal
         # A published candidate never changes.
         self._kinds = lru_cache(maxsize=4 * _BLOCKS_A_PAGE)(self._read_kinds)
-        self._brief = lru_cache(maxsize=512)(self._read_brief)
+        self._brief = lru_cache(maxsize=512)(self.read_brief)
 
     def message(self, seq: int) -> bytes | None:
         entries, _ = self._journal.published_after(seq - 1, 1)
@@ -67,7 +67,8 @@ class Listing:
         give_way()
         return offsets
 
-    def _read_brief(self, seq: int) -> Candidate | None:
+    def read_brief(self, seq: int) -> Candidate | None:
+        """From the journal, past the cache."""
         message = self.message(seq)
         if seq % 16 == 0:
             give_way()

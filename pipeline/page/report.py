@@ -3,7 +3,9 @@
 import base64
 import gzip
 import heapq
+import math
 from array import array
+from bisect import bisect_left
 from collections import Counter
 from pathlib import Path
 from typing import Annotated, Any
@@ -21,7 +23,7 @@ from pipeline.formats.lists import MAX_LINE_BYTES, decode_line, read_lines
 from pipeline.formats.segments import companions, read_segments
 from pipeline.page.antenna import channel, layout
 from pipeline.page.bins import Bins, Peak
-from pipeline.page.brief import BriefCandidate
+from pipeline.page.brief import BriefCandidate, standing
 from pipeline.page.skymaps import missing_extra
 from pipeline.physics.gpstime import NS, utc_text
 
@@ -37,6 +39,16 @@ class _Curve(msgspec.Struct):
             raise ValueError("expected one strain for each frequency")
 
 
+class _Spectra(msgspec.Struct):
+    frequency_hz: list[float] = []
+    channels: dict[str, list[float | None]] = {}
+    resonances_hz: list[float] = []
+
+    def __post_init__(self) -> None:
+        if any(len(values) != len(self.frequency_hz) for values in self.channels.values()):
+            raise ValueError("expected one amplitude for each frequency, in each channel")
+
+
 class _Summary(msgspec.Struct):
     antenna: str
     start_gps_ns: GpsNs | None = None
@@ -46,12 +58,13 @@ class _Summary(msgspec.Struct):
     missing_channels: list[str] = []
     noise_floor: dict[str, _Positive] = {}
     sensitivity: _Curve = msgspec.field(default_factory=_Curve)
+    spectra: _Spectra | None = None
 
 
 class _Candidates:
     """Reads a list once.
 
-    All are counted, at 25 bytes each; the loudest `most` of each kind are kept whole.
+    All are counted, at 34 bytes each; the loudest `most` of each kind are kept whole.
     """
 
     def __init__(self, path: Path, most: int) -> None:
@@ -62,6 +75,8 @@ class _Candidates:
         self._seqs = array("q")
         self._snrs = array("d")
         self._kinds = array("b")
+        self._rates_hz = array("d")
+        self._injections = array("b")
         loudest: dict[str, list[tuple[float, int, Candidate, bytes]]] = {kind: [] for kind in KINDS}
         decoder = msgspec.json.Decoder(BriefCandidate)
         seq = 0
@@ -83,6 +98,8 @@ class _Candidates:
             self._seqs.append(seq)
             self._snrs.append(brief.snr)
             self._kinds.append(KINDS.index(brief.kind))
+            self._rates_hz.append(math.nan if brief.far_hz is None else brief.far_hz)
+            self._injections.append("injection" in brief.flags)
             heap = loudest[brief.kind]
             if len(heap) < most:
                 heapq.heappush(heap, (brief.snr, seq, brief, line))
@@ -99,6 +116,11 @@ class _Candidates:
             self._snrs, self._seqs, self.gps_ns, self._kinds, strict=True
         ):
             bins.add(Peak(snr, seq, gps_ns, KINDS[kind]))
+
+    def standing(self, seq: int) -> dict[str, object]:
+        row = bisect_left(self._seqs, seq)
+        far_hz = self._rates_hz[row]
+        return standing(None if math.isnan(far_hz) else far_hz, bool(self._injections[row]))
 
 
 def gather(path: Path, config: Config | None, most: int, skymaps: int) -> dict[str, Any]:
@@ -150,6 +172,7 @@ def gather(path: Path, config: Config | None, most: int, skymaps: int) -> dict[s
     return {
         "status": status | (layout(config) if config else {}),
         "sensitivity": summary.sensitivity,
+        "spectra": summary.spectra,
         "timeline": timeline,
         "briefs": [brief for brief, _ in found.kept],
         # As text, because JavaScript's numbers would round `gps_ns` in the download.
@@ -191,7 +214,10 @@ def _timeline(
     found.fill(bins)
     for segment in segments or ():
         bins.add_live(*segment)
-    return bins.timeline(start_ns, end_ns, None if segments is None else (start_ns, end_ns))
+    timeline = bins.timeline(start_ns, end_ns, None if segments is None else (start_ns, end_ns))
+    for point in timeline["points"]:
+        point |= found.standing(point["seq"])
+    return timeline
 
 
 def _skymaps(path: Path, found: _Candidates, count: int) -> dict[int, str]:

@@ -16,6 +16,8 @@ import msgpack
 from pipeline.errors import InputError
 from pipeline.events.kinds import KINDS
 from pipeline.journal.journal import Journal
+from pipeline.journal.pruning import archived_between
+from pipeline.page.brief import standing
 from pipeline.page.document import document, security_policy, version
 from pipeline.page.listing import Listing
 from pipeline.page.skymaps import missing_extra, skymap_of
@@ -29,6 +31,7 @@ MAX_SEGMENTS = 1000
 _LARGEST = 2**63 - 1  # SQLite's
 _JOURNAL_WAIT_S = 2.0
 _SKYMAP_QUEUE = 10
+_LOOKUPS_AN_UPDATE = 600
 
 Query = Mapping[str, str]
 
@@ -100,7 +103,7 @@ class Page:
         self._map_queue = threading.Semaphore(_SKYMAP_QUEUE)
         self._no_skymaps = missing_extra()
         self._timelines = {
-            s: _Recent(partial(self._update, Window(journal, s)), _FRESH_S[s]) for s in SPANS_S
+            s: _Recent(partial(self._update, Window(journal, s), {}), _FRESH_S[s]) for s in SPANS_S
         }
         self._page_of = lru_cache(maxsize=32)(lambda *key: json_reply(self._listing.page(*key[:3])))
         policy = security_policy(connect=True) + "; frame-ancestors 'self'"
@@ -113,6 +116,7 @@ class Page:
                 _Recent(lambda: live.status() | {"page_version": version()}, 0.25)
             ),
             "/api/sensitivity": _taking(_Recent(live.sensitivity, 1.0)),
+            "/api/spectra": _taking(_Recent(self._spectra, 2.0)),
             "/api/timeline": _taking(partial(self._in_turn, self._timeline), "span_s"),
             "/api/candidates": _taking(
                 partial(self._in_turn, self._candidates), "before_seq", "kind", "limit"
@@ -137,8 +141,23 @@ class Page:
         finally:
             self._reading.release()
 
-    def _update(self, window: Window) -> object:
-        return window.update(self._live.moment())
+    def _spectra(self) -> dict[str, Any]:
+        spectra: dict[str, Any] = getattr(self._live, "spectra", dict)()
+        return {"frequency_hz": [], "channels": {}, "resonances_hz": []} | (spectra or {})
+
+    def _update(self, window: Window, standings: dict[int, dict[str, Any]]) -> object:
+        """The timeline. `standings` keeps, by `seq`, what has been looked up for its points."""
+        timeline = window.update(self._live.moment())
+        points = {point["seq"]: point for point in timeline["points"]}
+        for seq in standings.keys() - points.keys():
+            del standings[seq]
+        unread = sorted(points.keys() - standings.keys(), key=lambda seq: -points[seq]["snr"])
+        for seq in unread[:_LOOKUPS_AN_UPDATE]:
+            brief = self._listing.read_brief(seq)
+            standings[seq] = standing(brief.far_hz, "injection" in brief.flags) if brief else {}
+        for seq, found in standings.items():
+            points[seq] |= found
+        return timeline
 
     def _timeline(self, query: Query) -> Reply:
         if (span_s := _whole(query, "span_s", SPANS_S[0])) not in SPANS_S:
@@ -162,8 +181,11 @@ class Page:
         return json_reply({"segments": segments[:limit], "next_after_gps_ns": following})
 
     def _message(self, query: Query) -> Reply:
-        if message := self._listing.message(seq := _whole(query, "seq", None)):
+        seq = _whole(query, "seq", None)
+        if message := self._listing.message(seq):
             return Reply(message, "application/msgpack")
+        if runs := archived_between(self._journal.query, seq - 1, seq, 1):
+            return _error(404, f"candidate {seq} has been moved to the archive {runs[0].file}")
         return _error(404, f"the journal holds no candidate {seq}")
 
     def _candidate(self, query: Query) -> Reply:

@@ -17,6 +17,7 @@ from pipeline.formats.event_tables import CANDIDATE_COLUMNS, COINCIDENCE_COLUMNS
 from pipeline.network.export import export
 from pipeline.network.lines import candidate_line, coincidence_line, status_line
 from pipeline.page.report import gather
+from pipeline.physics.quadrupole import angles_of, unit_vector
 
 DIRECTION = np.array([0.0, 0.6, 0.8])
 INTERFACE_KEYS = ("antenna", "id", "gps_ns", "kind", "snr", "ra_deg", "dec_deg", "error90_deg")
@@ -80,3 +81,10 @@ def test_a_line_shows_what_can_be_read_of_a_message():
     assert line.startswith("#4  wave") and "SNR" not in line
     assert line.endswith("FAR 3.2/yr  [injection]  [simulated]")
     assert status_line({"antenna": "S1", "state": "new", "reason": 5}) == "status  S1  new"
+
+
+def test_a_blow_is_placed_in_the_angles_of_the_transducers():
+    axis = unit_vector(np.radians(37.0), np.radians(300.0))
+    beta_deg, gamma_deg = np.degrees(angles_of(axis)).tolist()
+    blow = {"seq": 1, "kind": "impulse", "beta_deg": beta_deg, "gamma_deg": gamma_deg}
+    assert "θ 37.0° φ 300.0°" in candidate_line(blow)

@@ -79,6 +79,17 @@ def test_an_injected_burst_appears_and_is_opened(browser, tmp_path):
         expect(tab("#timeline .dead").last).to_be_visible()
         expect(tab("#channels tr").first).to_contain_text("no data")
 
+        # Whatever the service last measured, no sensitivity is shown without an antenna.
+        def without_antenna(route):
+            route.fulfill(json=route.fetch().json() | {"state": "no_antenna", "reason": "flat"})
+
+        expect(tab("#sensitivity .curve")).to_be_visible()
+        tab.page.route("**/api/status*", without_antenna)
+        expect(tab("#state-tile.bad")).to_have_text("Antenna not seenflat")
+        expect(tab("#best b")).to_have_text("–")
+        expect(tab("#sensitivity")).to_have_text("None: the antenna is not seen")
+        tab.page.unroute_all(behavior="wait")
+
         service.stop(signal.SIGKILL)
         expect(tab("#state")).to_have_text("Service lost")
         expect(tab.page).to_have_title(re.compile("^Service lost"))

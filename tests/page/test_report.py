@@ -174,3 +174,50 @@ def test_mistakes_are_named_and_nothing_is_written(replayed, tmp_path):
 def test_a_glitch_has_no_sky_map(replayed):
     with pytest.raises(InputError, match="no direction"):
         skymap_of(msgpack.packb(records(replayed)[2]))
+
+
+def test_waves_injections_spectra_and_long_names_are_told_apart_at_any_width(
+    browser, replayed, tmp_path
+):
+    wave = records(replayed)[0]
+    changes = [
+        {"far_hz": 1e-9},
+        {"far_hz": 1e-6},
+        {"far_hz": 1 / 6},
+        {"far_hz": 1e-9, "flags": ["injection"], "snr": 99.0},
+    ]
+    waves = [
+        wave | change | {"seq": k + 1, "gps_ns": wave["gps_ns"] + k * 10**10}
+        for k, change in enumerate(changes)
+    ]
+    names = [f"S1:SPHERE-TRANSDUCER_{end}_OUT_DQ" for end in ("T1A", "T1B", "T2A")]
+    spectra = {
+        "frequency_hz": [3000, 3100, 3200],
+        "channels": dict(zip(names, ([1, 9, 1], [1, 2, None], [0, 0, 0]), strict=True)),
+        "resonances_hz": [3100, 3150, 9000],
+    }
+    summary = {"antenna": "S1", "noise_floor": dict.fromkeys(names, 1), "spectra": spectra}
+    (tmp_path / "x.summary").write_text(json.dumps(summary))
+    tab = opened(browser, write(tmp_path / "x.jsonl", waves))
+
+    for look, seq in (("significant", "1"), ("noise", "3"), ("injection", "4")):
+        for view in ("#timeline .pick", "#rows tr"):
+            expect(tab(f"{view}.{look}")).to_have_attribute("data-seq", seq)
+        expect(tab(f"#sky .pick.{look}")).to_have_count(2)
+    paint = "(m) => [m.tagName, getComputedStyle(m).fill, getComputedStyle(m).stroke].join()"
+    assert len({mark.evaluate(paint) for mark in tab("#timeline .pick .mark").all()}) == 4
+    expect(tab("#heard")).to_contain_text(f"SNR {wave['snr']:.1f}")  # and not the injection's
+
+    for view in ("#channels th", "#spectra h3"):
+        expect(tab(view)).to_have_text(["…T1A…", "…T1B…", "…T2A…"])
+    expect(tab("#spectra .curve")).to_have_count(2)
+    expect(tab("#spectrum-2")).to_have_text("No signal")
+    resonances = tab("#spectrum-0 .resonance")
+    expect(resonances).to_have_count(2)
+    assert abs(centre(resonances.first)[0] - centre(tab("#spectrum-0 .curve"))[0]) < 2
+
+    for width in (1440, 360):
+        tab.page.set_viewport_size({"width": width, "height": 900})
+        for frame in ("html", "#rows-scroll"):
+            assert tab(frame).evaluate("(node) => node.scrollWidth - node.clientWidth") == 0
+    assert tab.errors == []

@@ -62,6 +62,14 @@ def test_candidates_are_those_published(service):
     assert [brief["seq"] for brief in get(service, "candidates?kind=impulse")["candidates"]] == [2]
 
 
+def test_the_timeline_s_points_carry_their_candidates_rates(service):
+    service.until(lambda: len(get(service, "timeline")["points"]) == len(service.candidates))
+    points = sorted(get(service, "timeline")["points"], key=lambda point: point["seq"])
+    assert [(point["far_hz"], point["injection"]) for point in points] == [
+        (candidate["far_hz"], False) for candidate in service.candidates
+    ]
+
+
 def test_segments_are_paged(service):
     segments = []
     cursor = 0
@@ -102,7 +110,7 @@ def test_a_bad_request_is_told_why(service, route, status, words):
 def test_every_route_and_key_is_documented(service):
     manual = (Path(__file__).parents[2] / "docs" / "page.md").read_text()
     documented = set(re.findall(r"`([\w/]+)`", manual)) | set(service.statuses[-1])
-    for route in ("status", "sensitivity", "timeline", "candidates", "segments"):
+    for route in ("status", "sensitivity", "spectra", "timeline", "candidates", "segments"):
         assert {f"/api/{route}", *get(service, route)} <= documented
 
 

@@ -1,4 +1,4 @@
-// SNR against time, and strain against frequency.
+// SNR against time, and noise against frequency.
 
 const TIME_STEPS_S = [1, 2, 5, 10, 30, 60, 120, 300, 600, 1800, 3600, 7200, 14400, 21600, 43200, 86400];
 
@@ -45,6 +45,9 @@ function drawTimeline(timeline, threshold, chosenSeq) {
     Object.keys(KINDS).map((kind) =>
       html("span", {}, icon(kind), counted(totals[kind], kind, kind === "glitch" ? "glitches" : undefined)),
     ),
+    [["significant", "significant"], ["noise", "likely noise"], ["injection", "injection"]]
+      .filter(([look]) => timeline?.points.some((point) => lookOf(point) === look))
+      .map(([look, words]) => html("span", {}, icon("wave", look), words)),
     html("span", {}, iconOf("", box("hatch-back", 0, 1, 20, 20), path("hatch-line", "M0,11L10,1M0,21L20,1M10,21L20,11")), "dead time"),
   );
   if (!timeline) return emptyPlot("timeline", "Nothing to show");
@@ -56,8 +59,11 @@ function drawTimeline(timeline, threshold, chosenSeq) {
     const chart = axes(width, height, unit, timeAxis(timeline), up, { caption: "UTC", spacing: 5.5 });
     const size = unit * (points.length > 300 ? 0.17 : 0.29);
     const tip = (point) =>
-      `No. ${point.seq}: ${point.kind}, SNR ${snrText(point.snr)}` + (point.count > 1 ? `, the loudest of ${point.count} here` : "");
-    const wavesLast = [...points].sort((a, b) => (a.kind === "wave") - (b.kind === "wave"));
+      `No. ${point.seq}: ${point.injection ? "injected " : ""}${point.kind}, SNR ${snrText(point.snr)}` +
+      (point.kind === "wave" && known(point.far_hz) ? `, false alarms ${falseAlarms(point.far_hz)}` : "") +
+      (point.count > 1 ? `, the loudest of ${point.count} here` : "");
+    const layerOf = (point) => (lookOf(point) === "significant" ? 2 : Number(point.kind === "wave"));
+    const wavesLast = [...points].sort((a, b) => layerOf(a) - layerOf(b));
     const note = !timeline.complete ? "Still reading the journal…" : points.length ? "" : "No candidates in this time";
     return [
       chart.shapes,
@@ -88,5 +94,44 @@ function drawSensitivity(curve, current, absence) {
     const up = logAxis(best.strain / 1.8, highest, label);
     const chart = axes(width, height, unit, linearAxis(hz[0], hz.at(-1)), up, { margin: 3.9, caption: "Hz", spacing: 3.4 });
     return [chart.shapes, line("curve", ...hz.map((f, at) => [chart.x(f), chart.y(Math.min(strain[at], highest))]))];
+  });
+}
+
+/** One chart for each channel, all on one scale, with the resonances that the antenna should have. */
+function drawSpectra(spectra, unitName, current) {
+  const hz = spectra?.frequency_hz ?? [];
+  const channels = hz.length > 1 ? Object.entries(spectra.channels ?? {}) : [];
+  const resonances = (spectra?.resonances_hz ?? []).filter((f) => f >= hz[0] && f <= hz.at(-1));
+  const names = channels.map(([name]) => name);
+  const notes = [`${unitName ?? "units"} per √Hz`, resonances.length && "dashed: expected resonances", !current && "as last measured"];
+  put(byId("spectra-note"), channels.length ? notes.filter((note) => note).join(" · ") : "not measured");
+  const figure = (name, at) =>
+    html(
+      "figure",
+      {},
+      html("h3", { title: name }, shortName(name, names)),
+      html("div", { class: "plot" }, svg("svg", { id: `spectrum-${at}`, role: "img", "aria-label": `Spectrum of ${name}` })),
+    );
+  const frame = byId("spectra");
+  if (frame.dataset.names !== JSON.stringify(names)) frame.replaceChildren(...names.map(figure));
+  frame.dataset.names = JSON.stringify(names);
+  frame.classList.toggle("old", !current);
+
+  const values = channels.flatMap(([, amplitudes]) => amplitudes).filter((value) => value > 0);
+  const peak = values.reduce((a, b) => Math.max(a, b), 0);
+  // A dead channel may be lower by any factor, and must not flatten the others.
+  const floor = Math.max(values.reduce((a, b) => Math.min(a, b), Infinity), peak / 1e5);
+  const label = (factor, exponent) => (Math.abs(exponent) < 3 ? String(Number(`${factor}e${exponent}`)) : (factor > 1 ? `${factor}×` : "") + powerOfTen(exponent));
+  channels.forEach(([, amplitudes], at) => {
+    if (!amplitudes.some((value) => value > 0)) return emptyPlot(`spectrum-${at}`, "No signal");
+    plot(`spectrum-${at}`, (width, height, unit) => {
+      const up = logAxis(floor / 2, peak * 2, label);
+      const chart = axes(width, height, unit, { ...linearAxis(hz[0], hz.at(-1)), named: true }, up, { margin: peak < 1e-2 || peak > 1e3 ? 3.6 : 2.4, caption: "Hz", spacing: 3.4 });
+      return [
+        chart.shapes,
+        resonances.map((f) => line("guide resonance", [chart.x(f), chart.top], [chart.x(f), chart.bottom])),
+        line("curve", ...hz.map((f, k) => [chart.x(f), chart.y(Math.max(amplitudes[k] ?? 0, floor / 2))])),
+      ];
+    });
   });
 }

@@ -10,15 +10,16 @@ function factsOf(c) {
   const error = ["90% radius", errorText(c.error90_deg).slice(1) + widened];
   const byKind = {
     wave: [
-      ["Direction", `α ${degrees(c.ra_deg)} δ ${degrees(c.dec_deg)}  or  α ${degrees(ra)} δ ${degrees(dec)}`],
+      ["Direction", `RA ${degrees(c.ra_deg)} Dec ${degrees(c.dec_deg)}\nor RA ${degrees(ra)} Dec ${degrees(dec)}`],
       error,
+      ...(c.calibration_error_deg > 0 ? [["Calibration", `${errorText(c.calibration_error_deg)}, included`]] : []),
       ["False alarms", falseAlarms(c.far_hz) + (c.far_extrapolated ? ", extrapolated" : "")],
       ["Peak strain", `${scientific(c.strain, 2)} ± ${fixed((100 * c.strain_error) / c.strain, 0)}%`],
       ["Shape", `${String(c.shape ?? "–").replace("sine_g", "sine-G")}, ${fixed(c.frequency_hz, 0)} Hz, τ ${shortTime(c.duration_s)}`],
     ],
     impulse: [
       ["Cause", "a radial blow, or a scalar wave"],
-      ["Place", `θ ${degrees(c.beta_deg)} φ ${degrees(azimuthOf(c))}  or  θ ${degrees(90 - latitude)} φ ${degrees(phi)}`],
+      ["Place", `θ ${degrees(c.beta_deg)} φ ${degrees(azimuthOf(c))}\nor θ ${degrees(90 - latitude)} φ ${degrees(phi)}`],
       error,
     ],
     glitch: [["Cause", causeText(c)], ["Direction", "none"]],
@@ -106,8 +107,8 @@ function showDetail(seq, candidate, note) {
   const panel = byId("detail");
   panel.hidden = seq === null;
   if (panel.hidden) return;
-  panel.className = candidate?.kind ?? "";
-  put(byId("detail-title"), candidate ? [icon(candidate.kind), `${KINDS[candidate.kind]} No. ${seq} · ${candidate.id}`] : `No. ${seq}`);
+  panel.className = candidate ? `${candidate.kind} ${lookOf(candidate)}` : "";
+  put(byId("detail-title"), candidate ? [icon(candidate.kind, lookOf(candidate)), `${nameOf(candidate)} · No. ${seq} · ${candidate.id}`] : `No. ${seq}`);
   put(byId("detail-note"), note);
   byId("detail-body").hidden = byId("get-json").hidden = !candidate;
   byId("get-skymap").hidden = !candidate || candidate.kind === "glitch";

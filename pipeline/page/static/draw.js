@@ -28,29 +28,36 @@ const box = (style, x, y, width, height) => svg("rect", { class: style, x, y, wi
 const text = (words, x, y, anchor = "middle", style = "") =>
   svg("text", { x, y, class: style, "text-anchor": anchor, "dominant-baseline": "central" }, words);
 
-/** Each kind has a shape as well as a colour. */
-function mark(kind, x, y, size) {
+/** Each kind, and each look, has a shape as well as a colour. */
+function mark(kind, x, y, size, look = "") {
+  const polygon = (corners) => path("mark", `${through(corners.map(([right, down]) => [x + right * size, y + down * size]))}Z`);
+  if (look === "injection") return polygon([[0, -1.25], [1.25, 0], [0, 1.25], [-1.25, 0]]);
+  if (look === "significant") {
+    return polygon(range(10).map((at) => [Math.sin, (a) => -Math.cos(a)].map((part) => (at % 2 ? 0.58 : 1.35) * part((at * Math.PI) / 5))));
+  }
   if (kind === "wave") return svg("circle", { class: "mark", cx: x, cy: y, r: size });
   const corners =
     kind === "impulse"
       ? [[0, -1.3], [1.2, 0.9], [-1.2, 0.9]]
       : [[0, -0.4], [0.75, -1.15], [1.15, -0.75], [0.4, 0], [1.15, 0.75], [0.75, 1.15],
          [0, 0.4], [-0.75, 1.15], [-1.15, 0.75], [-0.4, 0], [-1.15, -0.75], [-0.75, -1.15]];
-  return line("mark", ...corners.map(([right, down]) => [x + right * size, y + down * size]));
+  return polygon(corners);
 }
 
 const iconOf = (style, ...shapes) => svg("svg", { class: `icon ${style}`, viewBox: "0 0 20 20", "aria-hidden": true }, shapes);
-const icon = (kind) => iconOf(kind, mark(kind, 10, 11, 8));
+const icon = (kind, look = "") => iconOf(`${kind} ${look}`, mark(kind, 10, 11, 8, look));
 
 /** A mark that opens its candidate. The table does the same for the keyboard. */
 function pickable(candidate, x, y, size, chosen, tip) {
+  const look = lookOf(candidate);
+  const grown = size * ({ significant: 1.7, noise: 0.8 }[look] ?? 1);
   return svg(
     "g",
-    { class: `pick ${candidate.kind}`, "data-seq": candidate.seq },
+    { class: `pick ${candidate.kind} ${look}`, "data-seq": candidate.seq },
     svg("title", {}, tip),
     svg("circle", { class: "reach", cx: x, cy: y, r: size * 2.2 }),
-    mark(candidate.kind, x, y, size),
-    chosen && svg("circle", { class: "ring", cx: x, cy: y, r: size * 2.3 }),
+    mark(candidate.kind, x, y, grown, look),
+    chosen && svg("circle", { class: "ring", cx: x, cy: y, r: Math.max(size, grown * 0.8) * 2.3 }),
   );
 }
 

@@ -4,6 +4,11 @@ const GPS_EPOCH_UNIX_S = 315964800;
 const YEAR_S = 31557600;
 const KINDS = { wave: "Wave", impulse: "Impulse", glitch: "Glitch" };
 
+// A wave is significant where an alert calls it so, and taken for noise where noise makes one like it daily.
+const SIGNIFICANT_HZ = 1 / YEAR_S;
+const NOISE_HZ = 1 / 86400;
+const LOOKS = { significant: "Significant wave", noise: "Wave, likely noise", injection: "Injection" };
+
 const known = Number.isFinite;
 const fixed = (value, digits) => (known(value) ? value.toFixed(digits).replace(/^-(?=.*[1-9])/, "−").replace("-", "") : "–");
 const counted = (count, one, many = `${one}s`) => `${count.toLocaleString("en")} ${count === 1 ? one : many}`;
@@ -57,13 +62,40 @@ function siteText(site) {
 function flagText(flag) {
   return flag
     .replace(/^calibration_stale$/, "stale calibration")
+    .replace(/^repeated_time$/, "time searched twice")
     .replace(/^missing:/, "without ")
     .replace(/^auxiliary:/, "also seen by ");
 }
 
-function causeText({ cause, channel }) {
-  if (cause === "kick") return `kick to ${channel}`;
-  if (cause === "spike") return `spike in ${channel}`;
+/** How a candidate, or a point of the timeline, stands out among its kind: a key of LOOKS, or "". */
+function lookOf({ kind, far_hz: far, flags, injection }) {
+  if (injection || (Array.isArray(flags) && flags.includes("injection"))) return "injection";
+  if (kind !== "wave" || !known(far)) return "";
+  if (far <= SIGNIFICANT_HZ) return "significant";
+  return far > NOISE_HZ ? "noise" : "";
+}
+
+function nameOf(candidate) {
+  const look = lookOf(candidate);
+  return look === "injection" ? `Injected ${candidate.kind}` : (LOOKS[look] ?? KINDS[candidate.kind]);
+}
+
+/** A long name without the words at its start that another shares, nor those at its end that all do. */
+function shortName(name, names) {
+  const others = names.filter((other) => other !== name);
+  if (name.length <= 8 || !others.length) return name;
+  const sharedLength = (same) => [...range(name.length), name.length].find((at) => at === name.length || !same(at));
+  const atStart = Math.max(...others.map((other) => sharedLength((at) => name[at] === other[at])));
+  const atEnd = Math.min(...others.map((other) => sharedLength((at) => name.at(-1 - at) === other.at(-1 - at))));
+  const start = name.slice(0, atStart).replace(/[^\s:_./-]{0,3}$/u, "").length;
+  const end = name.slice(Math.max(start + 1, name.length - atEnd)).replace(/^[^\s:_./-]*/u, "").length;
+  const rest = end > 2 ? `${name.slice(0, -end)}…` : name;
+  return start > 2 ? `…${rest.slice(start)}` : rest;
+}
+
+function causeText({ cause, channel }, names = []) {
+  if (cause === "kick") return `kick to ${shortName(String(channel), names)}`;
+  if (cause === "spike") return `spike in ${shortName(String(channel), names)}`;
   return cause === "unmodelled" ? "fits no model" : "";
 }
 

@@ -20,6 +20,7 @@ const feeds = {
   blows: feed("Blows", news, () => source.mapped("impulse")),
   timeline: feed("SNR chart", () => [every(1), view.span], () => source.timeline(view.span)),
   curve: feed("Sensitivity", () => [every(held.status.state === "observing" ? 5 : 2), held.status.state], source.sensitivity),
+  spectra: feed("Spectra", () => [every(5), held.status.state], source.spectra),
 };
 
 const drawn = new Map();
@@ -52,17 +53,20 @@ function render() {
   if (!status) return;
   const current = ["observing", "warming", "report"].includes(status.state);
   const which = source.live ? "latest" : "loudest";
-  const [curve, waves, blows] = [feeds.curve.value, feeds.waves.value, feeds.blows.value];
+  const unseen = status.state === "no_antenna";
+  const curve = unseen ? null : feeds.curve.value;
+  const [waves, blows] = [feeds.waves.value, feeds.blows.value];
   const absence = (page, things) => (!page ? "" : page.next ? `No ${things} since No. ${page.next}` : `No ${things}`);
-  const unmeasured = { warming: "Learning the noise", recovering: "Learning the noise again" }[status.state] ?? "Not measured";
+  const unmeasured = { warming: "Learning the noise", recovering: "Learning the noise again", no_antenna: "None: the antenna is not seen" }[status.state] ?? "Not measured";
   for (const show of [showMasthead, showLatency, showChannels]) redraw(show.name, show, status);
   redraw("Duty cycle", showDuty, timeline);
   redraw("Best sensitivity", showBest, curve, current);
-  redraw("Latest candidate", showHeard, status, feeds.latest.value?.candidates[0], waves?.candidates[0]);
+  redraw("Latest candidate", showHeard, status, feeds.latest.value?.candidates[0], waves?.candidates);
   redraw("Candidate", showDetail, view.seq, candidate, held.note);
   redraw("Rows", showTable, feeds.page.value, view.cursors.length, status, timeline, view.seq);
   redraw("Chart", drawTimeline, timeline, status.snr_threshold, view.seq);
   redraw("Curve", drawSensitivity, curve, current, unmeasured);
+  redraw("Channel spectra", drawSpectra, feeds.spectra.value, status.channel_unit, current || unseen);
   redraw("Sky", (page) => drawSky(page?.candidates ?? [], candidate, which, absence(page, "waves")), waves, candidate);
   redraw("Sphere", (page) => drawSphere(page?.candidates ?? [], candidate, status, which, absence(page, "blows")), blows, candidate);
   showNotices(status, held.lost ? [] : failures);
@@ -210,7 +214,7 @@ function listen() {
     drawn.clear();
     requestAnimationFrame(render);
   });
-  for (const frame of document.querySelectorAll(".plot")) resized.observe(frame);
+  for (const frame of document.querySelectorAll(".plot, #spectra")) resized.observe(frame);
 }
 
 async function start() {

@@ -53,10 +53,10 @@ function layered(candidates, chosen, kind, shapes) {
   const others = candidates.filter((candidate) => candidate.seq !== chosen?.seq);
   const list = (chosen?.kind === kind ? [chosen, ...others] : others).filter((c) => known(c.error90_deg));
   const layers = list.map((candidate, rank) => {
-    const opacity = rank ? Math.max(0.5, 0.85 - 0.03 * rank) : 1;
+    const opacity = rank && lookOf(candidate) !== "significant" ? Math.max(0.5, 0.85 - 0.03 * rank) : 1;
     const tip = `No. ${candidate.seq}: SNR ${snrText(candidate.snr)}, ${errorText(candidate.error90_deg)}`;
     const label = rank < (chosen?.kind === kind ? 1 : 3) && String(candidate.seq);
-    return svg("g", { class: kind, opacity }, shapes(candidate, candidate === chosen, tip, label).flat());
+    return svg("g", { class: `${kind} ${lookOf(candidate)}`, opacity }, shapes(candidate, candidate === chosen, tip, label).flat());
   });
   return layers.reverse();
 }
@@ -136,7 +136,7 @@ function drawSphere(blows, chosen, status, which, absence) {
     const sensor = ({ name, theta_deg: theta, phi_deg: phi }) => {
       const [x, y] = polar(reachOf(Math.min(theta, 180 - theta)), phi);
       const square = box(theta > 90 ? "sensor below" : "sensor", x - 0.25 * unit, y - 0.25 * unit, 0.5 * unit, 0.5 * unit);
-      return [square, text(name.slice(0, 8), x, y + (y > middle[1] + 1 ? -0.85 : 0.85) * unit)];
+      return [square, text(shortName(name, status.transducers.map((transducer) => transducer.name)).slice(0, 8), x, y + (y > middle[1] + 1 ? -0.85 : 0.85) * unit)];
     };
     const north = status.site?.x_azimuth_deg;
     const bearings = [[0, "x"], [90, "y"]].map(([phi, name]) => [phi, Math.abs(wrapped(north - phi + 180) - 180) < 10 ? `${name} · N` : name]);

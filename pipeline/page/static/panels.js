@@ -12,6 +12,7 @@ const STATES = {
   recovering: ["Recovering", "warn"],
   bad_data: ["Bad data", "bad"],
   singular: ["Channels unusable", "bad"],
+  no_antenna: ["Antenna not seen", "bad"],
   no_data: ["No data", "bad"],
   stalled: ["Service stalled", "bad"],
   lost: ["Service lost", "bad"],
@@ -86,7 +87,7 @@ function showLatency({ state, latency, counts, live_s: live }) {
     return showTile("latency", total.toLocaleString("en"), known(live) ? `in ${duration(live)} of live time` : "", "Candidates");
   }
   if (!latency) return showTile("latency", "–", "no candidate since the start");
-  showTile("latency", shortTime(latency.median_s), `median of ${latency.candidates} · worst ${shortTime(latency.worst_s)}`);
+  showTile("latency", shortTime(latency.median_s), `median · worst ${shortTime(latency.worst_s)} · ${counted(latency.candidates, "candidate")}`);
 }
 
 function showBest(curve, current) {
@@ -96,17 +97,25 @@ function showBest(curve, current) {
   showTile("best", value, `at ${fixed(best.hz, 0)} Hz${current ? "" : ", as last measured"}`);
 }
 
-function showHeard(status, latest, wave) {
+function showHeard(status, latest, waves = []) {
   const tile = byId("heard");
-  const named = (candidate) => [icon(candidate.kind), KINDS[candidate.kind], html("small", {}, ` SNR ${snrText(candidate.snr)}`)];
+  const wave = waves.find((candidate) => lookOf(candidate) !== "injection");
+  const named = (candidate) => [
+    icon(candidate.kind, lookOf(candidate)),
+    lookOf(candidate) === "injection" ? LOOKS.injection : KINDS[candidate.kind],
+    html("small", {}, ` SNR ${snrText(candidate.snr)}`),
+  ];
   if (status.state === "report") {
     return showTile("heard", wave ? named(wave) : "None", wave ? `${dateAndTime(wave.utc)} UTC` : "", "Loudest wave");
   }
   const ageOf = (candidate) => status.now_gps_s - candidate.gps_ns / 1e9;
   const when = (candidate) => (ageOf(candidate) > -CLOCK_SLACK_S ? `${duration(Math.max(0, ageOf(candidate)))} ago` : "before the clock went back");
-  tile.className = latest && Math.abs(ageOf(latest)) < FRESH_S ? `tile fresh ${latest.kind}` : "tile";
+  const fresh = latest && Math.abs(ageOf(latest)) < FRESH_S && lookOf(latest) !== "noise";
+  tile.className = fresh ? `tile fresh ${latest.kind} ${lookOf(latest)}` : "tile";
   if (!latest) return showTile("heard", status.last_seq ? "–" : "Nothing yet", "");
-  showTile("heard", named(latest), when(latest) + (wave && latest.kind !== "wave" ? ` · last wave ${when(wave)}` : ""));
+  const standing = { significant: "significant", noise: "likely noise" }[lookOf(latest)];
+  const lastWave = wave && wave.seq !== latest.seq && `last wave ${when(wave)}`;
+  showTile("heard", named(latest), [when(latest), standing, lastWave].filter((part) => part).join(" · "));
 }
 
 function showNotices(status, failures) {
@@ -127,12 +136,13 @@ function showNotices(status, failures) {
 }
 
 function showChannels({ channels, channel_unit: unit, state }) {
+  const names = channels.map((channel) => channel.name);
   const loudest = Math.max(...channels.map((channel) => channel.noise_floor ?? 0));
   put(byId("channels-note"), `${state === "report" ? "final " : ""}noise, ${unit ?? "units"}/√Hz`);
   const row = ({ name, health, noise_floor: floor }) => {
     const [words, tone] = HEALTH[health] ?? [`✕ ${health}`, "bad"];
     const cells = [html("td", { class: "health" }, words), meter(floor / loudest), html("td", { class: "number" }, known(floor) ? amount(floor) : "–")];
-    return html("tr", { class: tone }, html("th", { scope: "row", title: name }, name), cells);
+    return html("tr", { class: tone }, html("th", { scope: "row", title: name }, shortName(name, names)), cells);
   };
   put(byId("channels"), html("tbody", {}, channels.map(row)));
 }

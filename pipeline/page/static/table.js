@@ -1,40 +1,41 @@
 // The table of candidates.
 
-function whereText(candidate) {
-  if (candidate.kind === "glitch") return causeText(candidate);
+function whereText(candidate, names) {
+  if (candidate.kind === "glitch") return causeText(candidate, names);
   const place =
     candidate.kind === "wave"
-      ? `α ${fixed(candidate.ra_deg, 0)}° δ ${fixed(candidate.dec_deg, 0)}°`
+      ? `RA ${fixed(candidate.ra_deg, 0)}° Dec ${fixed(candidate.dec_deg, 0)}°`
       : `θ ${fixed(candidate.beta_deg, 0)}° φ ${fixed(azimuthOf(candidate), 0)}°`;
   return `${place} ${errorText(candidate.error90_deg)}`;
 }
 
-function rowOf(candidate, today) {
+function rowOf(candidate, today, names) {
   const { seq, kind, utc, flags } = candidate;
+  const look = lookOf(candidate);
   const flagged = flags.map(flagText).join(", ");
   const rate = kind === "wave" ? falseAlarms(candidate.far_hz) + (candidate.far_extrapolated ? "*" : "") : "";
   return html(
     "tr",
-    { class: kind, "data-seq": seq },
+    { class: `${kind} ${look}`, "data-seq": seq },
     html("td", { class: "number" }, html("button", { "aria-label": `Open candidate ${seq}` }, String(seq))),
     html("td", { title: utc }, utc.startsWith(today) ? utc.slice(11, 21) : dateAndTime(utc).slice(utc.startsWith(today.slice(0, 4)) ? 5 : 0)),
-    html("td", {}, icon(kind), KINDS[kind]),
+    html("td", { title: nameOf(candidate) }, icon(kind, look), look === "injection" ? LOOKS.injection : KINDS[kind]),
     html("td", { class: "number" }, snrText(candidate.snr)),
-    html("td", {}, whereText(candidate)),
+    html("td", {}, whereText(candidate, names)),
     html("td", { class: "number" }, rate),
     html("td", { class: "flagged", title: flagged }, flagged && html("span", { role: "img", "aria-label": flagged }, "⚑")),
   );
 }
 
 /** Rows that stay are not rebuilt, so the focus and the scroll position survive an update. */
-function showRows(candidates, today, chosenSeq) {
+function showRows(candidates, today, chosenSeq, names) {
   const body = byId("rows");
   const keyOf = (candidate) => `${candidate.seq} ${candidate.id} ${today}`;
   const wanted = new Set(candidates.map(keyOf));
   for (const row of [...body.children]) if (!wanted.has(row.dataset.key)) row.remove();
   const kept = new Map([...body.children].map((row) => [row.dataset.key, row]));
   candidates.forEach((candidate, at) => {
-    const row = kept.get(keyOf(candidate)) ?? filled(rowOf(candidate, today), { "data-key": keyOf(candidate) }, []);
+    const row = kept.get(keyOf(candidate)) ?? filled(rowOf(candidate, today, names), { "data-key": keyOf(candidate) }, []);
     if (body.children[at] !== row) body.insertBefore(row, body.children[at] ?? null);
     row.classList.toggle("chosen", candidate.seq === chosenSeq);
     row.querySelector("button").setAttribute("aria-expanded", candidate.seq === chosenSeq);
@@ -48,7 +49,7 @@ function showRows(candidates, today, chosenSeq) {
 function showTable(page, pageNumber, status, timeline, chosenSeq) {
   const candidates = page?.candidates ?? [];
   const today = (status.now_utc ?? (timeline ? isoOfUnix(unixOfGps(timeline.end_gps_s, timeline)) : "")).slice(0, 10);
-  showRows(candidates, today, chosenSeq);
+  showRows(candidates, today, chosenSeq, status.channels.map((channel) => channel.name));
   byId("previous").setAttribute("aria-disabled", pageNumber === 1);
   byId("next").setAttribute("aria-disabled", !page?.next);
   const cut = Object.values(status.counts ?? {}).some((count) => count > status.most_of_a_kind);

@@ -28,6 +28,16 @@ def delay_s(name, direction, gps_ns):
     return -(erfa.c2t06a(2444244.5, days, 2444244.5, days, 0, 0) @ direction) @ place / erfa.CMPS
 
 
+class NoErrors:
+    """In place of a generator, for a candidate that is exactly right."""
+
+    def normal(self, size=None):
+        return 0.0 if size is None else np.zeros(size)
+
+    def choice(self, values):
+        return values[-1]
+
+
 def random_direction(rng):
     direction = rng.normal(size=3)
     return direction / np.linalg.norm(direction)

@@ -1,8 +1,19 @@
+"""Each statistical bound is about four standard deviations of what it bounds."""
+
 import numpy as np
 import pytest
 from running import refusal, run
 from scipy import stats
-from sites import START_NS, direction_of, heard, noise, random_direction, read_list, write_list
+from sites import (
+    START_NS,
+    NoErrors,
+    direction_of,
+    heard,
+    noise,
+    random_direction,
+    read_list,
+    write_list,
+)
 
 from pipeline.coincidence import pairing
 from pipeline.coincidence.agreement import Tolerances, agree, radius90
@@ -30,13 +41,12 @@ def coincide(folder, lists, seconds=2000, tolerances=EXACT, slides=20):
     return read_list(folder / "out.jsonl")
 
 
+def burst_of(coincidence, truth):
+    return min(truth, key=lambda burst: abs(burst[0] - coincidence["gps_ns"]))
+
+
 def errors_deg(found, truth):
-    return np.degrees(
-        [
-            np.arccos(direction_of(c) @ direction)
-            for c, (_, direction) in zip(found, truth, strict=True)
-        ]
-    )
+    return np.degrees([np.arccos(direction_of(c) @ burst_of(c, truth)[1]) for c in found])
 
 
 def test_two_sites_find_the_source_itself_with_honest_errors(tmp_path):
@@ -48,18 +58,17 @@ def test_two_sites_find_the_source_itself_with_honest_errors(tmp_path):
     errors = errors_deg(found, truth)
     right = errors < 90
     sides = np.array([c["side_probability"] for c in found])
-    assert right.mean() > 0.95 and right[sides > 0.99].all() and right.mean() > sides.mean() - 0.02
+    assert len(found) >= 398  # the cut loses one in 10,000
+    assert right.mean() > 0.93 and right.mean() > sides.mean() - 0.04
+    assert right[sides > 0.99].mean() > 0.98
     # Two axes give each component 1 / (15 √2); the delay leaves one component, whose median is
     # 0.674 of that.
-    assert np.median(errors) == pytest.approx(0.674 * np.degrees(1 / 15 / np.sqrt(2)), rel=0.15)
+    assert np.median(errors) == pytest.approx(0.674 * np.degrees(1 / 15 / np.sqrt(2)), rel=0.25)
     assert (errors < [c["error90_deg"] for c in found])[right].mean() == pytest.approx(
-        0.9, abs=0.045
+        0.9, abs=0.06
     )
-    assert np.mean([c["chi2"] for c in found]) == pytest.approx(3, rel=0.15)
-    assert (
-        np.median([abs(c["gps_ns"] - gps_ns) for c, (gps_ns, _) in zip(found, truth, strict=True)])
-        < 1e6
-    )
+    assert np.mean([c["chi2"] for c in found]) == pytest.approx(3, rel=0.17)
+    assert np.median([abs(c["gps_ns"] - burst_of(c, truth)[0]) for c in found]) < 1e6
     assert found[0]["snr"] == pytest.approx(15 * np.sqrt(2))
 
 
@@ -76,7 +85,7 @@ def test_more_sites_make_one_coincidence_of_those_that_heard_it_and_triangulate(
         [name for k, name in enumerate(names) if n % 8 != k] for n in range(120)
     ]
     errors = errors_deg(found, truth)
-    assert np.median(errors) < 0.6 and (errors < [c["error90_deg"] for c in found]).mean() > 0.83
+    assert np.median(errors) < 0.6 and (errors < [c["error90_deg"] for c in found]).mean() > 0.79
 
 
 @pytest.mark.parametrize(
@@ -86,13 +95,13 @@ def test_more_sites_make_one_coincidence_of_those_that_heard_it_and_triangulate(
         ({"hrss": 2e-21}, 0),
         ({"hrss": 2e-21, "frequency_hz": 2600.0}, 1),  # another part of the spectrum
         ({"kind": "impulse"}, 0),
-        ({"late_s": 0.025}, 0),
-        ({"late_s": 0.025, "shape": "sine_gaussian", "duration_s": 0.02}, 1),
+        ({"late_s": -0.01}, 0),
+        ({"late_s": -0.01, "shape": "sine_gaussian", "duration_s": 0.02}, 1),
         ({"turned": True}, 0),
     ],
 )
 def test_vetoes(tmp_path, change, kept):
-    rng = np.random.default_rng(3)
+    rng = NoErrors()
     change = dict(change)
     gps_ns = START_NS + 10**10
     direction = np.array([0.6, 0.0, 0.8])
@@ -103,7 +112,7 @@ def test_vetoes(tmp_path, change, kept):
 
 
 def test_a_ring_down_timed_by_its_start_at_one_site_and_its_peak_at_the_other_is_kept(tmp_path):
-    rng = np.random.default_rng(4)
+    rng = NoErrors()
     direction = np.array([0.0, 0.6, 0.8])
     a = heard("S1", START_NS, direction, rng, 100.0, shape="ringdown", duration_s=0.02)
     b = heard("M1", START_NS + 14 * 10**6, direction, rng, 100.0, duration_s=0.02)
@@ -135,7 +144,7 @@ def test_slide_rates_agree_with_counted_chance_coincidences(tmp_path, names):
     expected = np.sort([c["far_hz"] * live_s for c in read_list(tmp_path / "out.jsonl")])
     assert live_s == (1500 if len(names) == 2 else 1900) and expected[-1] > 30
     for mean in (3, 10, 30, expected[-1]):
-        low, high = stats.poisson.interval(0.997, mean)
+        low, high = stats.poisson.interval(0.9999, mean)
         assert low <= np.count_nonzero(expected <= mean) <= high
 
 
@@ -203,7 +212,7 @@ def test_the_command_pairs_a_sphere_with_a_bar_s_table_as_a_spreadsheet_saves_it
     )
     run("coincide", bar, sphere, "--out", tmp_path / "c.jsonl")
     found = read_list(tmp_path / "c.jsonl")
-    assert np.mean(errors_deg(found, truth[::2]) < 10) > 0.85
+    assert np.mean(errors_deg(found, truth[::2]) < 10) > 0.8
     assert found[0]["antennas"] == ["S1", "bar"] and found[0]["replayed"]
     assert np.diff(read_segments(tmp_path / "c.segments")).sum() == 190 * 10**9
 

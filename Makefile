@@ -1,10 +1,22 @@
 PYTHON ?= python3
 BIN := .venv/bin
+LOWEST ?= .venv/lowest
 
-.PHONY: demo test lint bench soak
+.PHONY: demo demo-lowest test lint bench soak constraints
 
 demo: .venv/core.stamp
 	$(BIN)/spherewatch demo
+
+# The demo in an environment of its own, with each core dependency at its stated lower bound.
+demo-lowest:
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(PYTHON) deploy/pins.py lowest > $(LOWEST)/constraints.txt
+	$(LOWEST)/bin/pip install --quiet --constraint $(LOWEST)/constraints.txt .
+	$(LOWEST)/bin/spherewatch demo --network
+
+# Pins the image to the versions that the tests run on here.
+constraints: .venv/test.stamp
+	$(BIN)/python deploy/pins.py installed > deploy/constraints.txt
 
 test: .venv/test.stamp
 	$(BIN)/pytest -n 2 --dist worksteal

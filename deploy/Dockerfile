@@ -2,9 +2,11 @@
 FROM python:3.11-slim AS build
 COPY pyproject.toml README.md /source/
 COPY pipeline /source/pipeline
+COPY deploy/constraints.txt /source/
 # Such as "[alerts]".
 ARG EXTRAS=""
-RUN python -m venv /opt/spherewatch && /opt/spherewatch/bin/pip install --no-cache-dir "/source${EXTRAS}"
+RUN python -m venv /opt/spherewatch \
+    && /opt/spherewatch/bin/pip install --no-cache-dir --constraint /source/constraints.txt "/source${EXTRAS}"
 
 FROM python:3.11-slim
 COPY --from=build /opt/spherewatch /opt/spherewatch

@@ -15,3 +15,8 @@ scrape_configs:
       - names: [second]
         type: A
         port: 9464
+
+  # With `spherewatch alerts --http 127.0.0.1:9466`:
+  # - job_name: spherewatch-alerts
+  #   static_configs:
+  #     - targets: ["127.0.0.1:9466"]

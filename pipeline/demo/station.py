@@ -32,7 +32,15 @@ class Heard(NamedTuple):
 
 
 class Station:
-    def __init__(self, folder: Path, ports: list[int], resources: ExitStack, **tables: Any) -> None:
+    def __init__(
+        self,
+        folder: Path,
+        ports: list[int],
+        resources: ExitStack,
+        backlog: int | None = None,
+        **tables: Any,
+    ) -> None:
+        """`backlog` is the client's. Other keywords change the configuration's tables."""
         self.path, self.config = write_local_config(folder, ports=ports, **tables)
         self.name = self.config.antenna.name
         output = self.config.output
@@ -40,7 +48,7 @@ class Station:
             closing(Child(folder / "service.log", "run", self.path))
         )
         self._client = resources.enter_context(
-            Client(Source(output.endpoint, output.recovery_endpoint))
+            Client(Source(output.endpoint, output.recovery_endpoint), backlog=backlog)
         )
         self._stop = threading.Event()
         frame_bytes = 4 * _FRAME_SAMPLES * len(self.config.rows)

@@ -7,18 +7,24 @@ import os
 import re
 import shutil
 import subprocess
+import sys
 import time
+import tomllib
 from contextlib import ExitStack, suppress
 from pathlib import Path
+from types import SimpleNamespace
 from urllib.parse import urlencode
 
 import pytest
 import yaml
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
 from prometheus_client import generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 from running import COMMAND, free_ports
 
 from pipeline.config.schema import load_config
+from pipeline.network.bridge_health import BridgeHealth
 from pipeline.service.metrics import Metrics
 
 ROOT = Path(__file__).parents[2]
@@ -56,7 +62,9 @@ def test_promtool_accepts_the_configuration_and_each_alert_fires_when_it_should(
 
 
 def test_every_metric_and_label_value_that_is_named_exists():
-    samples = [sample for family in families() for sample in family.samples]
+    sender = SimpleNamespace(sent=0, problem="", waiting_s=0.0)
+    of_bridge = BridgeHealth(sender, str).collect()
+    samples = [sample for family in (*families(), *of_bridge) for sample in family.samples]
     for query in [*QUERIES, *(rule["expr"] for rule in RULES)]:
         for name, selector in re.findall(r"\b((?:spherewatch|process)_\w+)(\{.*?\})?", query):
             series = [sample.labels for sample in samples if sample.name == name]
@@ -123,6 +131,21 @@ def test_the_containers_publish_on_loopback_only_and_find_their_files():
     assert int(re.findall(r"^USER (\d+)$", dockerfile, re.MULTILINE)[-1]) > 0
     for name in " ".join(re.findall(r"^COPY (?!--)(.*) \S+$", dockerfile, re.MULTILINE)).split():
         assert (ROOT / name).exists() and f"!{name}" in sent
+
+
+def test_the_image_pins_every_dependency_at_a_version_that_the_project_allows():
+    assert "--constraint /source/constraints.txt" in (DEPLOY / "Dockerfile").read_text()
+    lines = (DEPLOY / "constraints.txt").read_text().splitlines()
+    pins = dict(line.split("==") for line in lines if not line.startswith("#"))
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    extras = project["optional-dependencies"]
+    wanted = project["dependencies"] + extras["skymap"] + extras["alerts"]
+    for requirement in map(Requirement, wanted):
+        if requirement.name != project["name"]:
+            assert pins[canonicalize_name(requirement.name)] in requirement.specifier
+
+    lowest = check(sys.executable, DEPLOY / "pins.py", "lowest").split()
+    assert lowest == [text.replace(">=", "==") for text in project["dependencies"]]
 
 
 def test_systemd_accepts_the_unit(tmp_path):

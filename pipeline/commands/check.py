@@ -1,6 +1,4 @@
-"""`spherewatch check`: validate a configuration and the files that it names, and say what it
-describes.
-"""
+"""`spherewatch check`: validate a configuration and its files, and say what it describes."""
 
 from __future__ import annotations
 
@@ -57,9 +55,10 @@ def _antenna(config: Config) -> Iterator[tuple[str, str]]:
     antenna = config.antenna
     source = config.input
     search = config.search
-    latitude = f"{abs(antenna.latitude_deg):g}° {'NS'[antenna.latitude_deg < 0]}"
+    latitude = f"{abs(antenna.latitude_deg):g}° {'S' if antenna.latitude_deg < 0 else 'N'}"
     east_deg = (antenna.longitude_deg + 180) % 360 - 180
-    place = f"{latitude}, {abs(east_deg):g}° {'EW'[east_deg < 0]}, {antenna.elevation_m:g} m"
+    longitude = f"{abs(east_deg):g}° {'W' if east_deg < 0 else 'E'}"
+    place = f"{latitude}, {longitude}, {antenna.elevation_m:g} m"
     yield "antenna", f"{antenna.name} at {place}; +x at azimuth {antenna.x_azimuth_deg:g}°"
     yield (
         "channels",
@@ -79,13 +78,8 @@ def _antenna(config: Config) -> Iterator[tuple[str, str]]:
         else "short bursts only"
     )
     band = f"{search.band_hz[0]:g} to {search.band_hz[1]:g} Hz"
-    yield (
-        "search",
-        (
-            f"{band}, SNR {search.snr_threshold:g} and up, {signals},"
-            f" {search.theory.replace('_', ' ')}"
-        ),
-    )
+    theory = search.theory.replace("_", " ")
+    yield "search", f"{band}, SNR {search.snr_threshold:g} and up, {signals}, {theory}"
     yield "warm-up", f"{search.warmup_s:g} s"
 
 
@@ -97,21 +91,11 @@ def _response(config: Config) -> Iterator[tuple[str, str]]:
         frequency_hz, response = _loaded(
             "input.response_table", table, lambda path: load_response_table(path, config)
         )
-        yield (
-            "response",
-            (
-                f"measured at {len(frequency_hz)} frequencies, {frequency_hz[0]:g} to"
-                f" {frequency_hz[-1]:g} Hz"
-            ),
-        )
+        span = f"{frequency_hz[0]:g} to {frequency_hz[-1]:g} Hz"
+        yield "response", f"measured at {len(frequency_hz)} frequencies, {span}"
         strength = abs(response).max(axis=(1, 2))
-        yield (
-            "",
-            (
-                f"greatest at {frequency_hz[strength.argmax()]:g} Hz: {strength.max():.4g} counts"
-                " per unit strain"
-            ),
-        )
+        peak_hz = frequency_hz[strength.argmax()]
+        yield "", f"greatest at {peak_hz:g} Hz: {strength.max():.4g} counts per unit strain"
     elif config.sphere:
         resonances_hz = Mechanics(config.sphere, config.transducers).resonances_hz
         yield (
@@ -169,10 +153,9 @@ def _access(config: Config) -> Iterator[tuple[str, str]]:
         allowed = _loaded("security.allowed_clients", security.allowed_clients, keys.load_allowed)
         outgoing = f"encrypted, consumers allowed: {len(allowed)}"
     state = Path(output.state_dir)
-    if blocking := next(
-        (part for part in (state, *state.parents) if part.exists() and not part.is_dir()), None
-    ):
-        raise InputError(f"output.state_dir: {blocking} is a file, not a folder")
+    for part in (state, *state.parents):
+        if part.exists() and not part.is_dir():
+            raise InputError(f"output.state_dir: {part} is a file, not a folder")
     yield "input", f"{config.input.endpoint} ({incoming})"
     yield "output", f"{output.endpoint}, recovery {output.recovery_endpoint} ({outgoing})"
     yield "page", f"http://{output.http}/"

@@ -16,9 +16,7 @@ class SearchSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
 
 class Auxiliary(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    """A row of the frames that witnesses disturbances, such as a seismometer or a cosmic-ray
-    counter.
-    """
+    """A row of the frames that witnesses disturbances, such as a seismometer's."""
 
     channel: Annotated[str, msgspec.Meta(min_length=1, max_length=128)]
     threshold_sigma: Annotated[float, msgspec.Meta(gt=0)] = 8.0

@@ -12,9 +12,7 @@ from pipeline.errors import InputError
 
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A file beside `path` that takes its place if the block succeeds, and is removed if it does
-    not.
-    """
+    """A file beside `path` that takes its place if the block succeeds, and is removed if not."""
     target = path.resolve()
     if target.exists() and not target.is_file():
         raise InputError(f"{path}: is a folder or a device; name a file to write")

@@ -10,8 +10,7 @@ _FORMULA = re.compile(r"\s*(?:[=@]|[+-](?!\d+\.?\d*(?:[eE][+-]?\d+)?\Z))")
 
 
 def as_text(cell: str) -> str:
-    """A spreadsheet would run a cell that starts like a formula; after an apostrophe it
-    stays text."""
+    """A spreadsheet runs a cell that starts like a formula. After an apostrophe it stays text."""
     cell = re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "\ufffd", unicodedata.normalize("NFC", cell))
     return f"'{cell}" if _FORMULA.match(cell) else cell
 

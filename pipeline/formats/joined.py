@@ -1,5 +1,4 @@
-"""Reads a recording's steady stretches many frames at a time, since decoding each costs as much as
-searching it.
+"""Reads a steady recording many frames at a time, since decoding each costs as much as its search.
 
 Frames are joined only where they are the same, byte for byte, but for their samples, counters and
 evenly rising times. Everything else goes through the ordinary reader.
@@ -85,9 +84,8 @@ def _steady(block: bytes, decode: FrameDecoder) -> tuple[Frame | None, int]:
     else:
         strides = (length * kind.itemsize, size, kind.itemsize)
     samples = np.ascontiguousarray(np.ndarray(shape, kind, block, start, strides))
-    return first._replace(
-        samples=decode.rows_of(samples.reshape(shape[0], -1)), parts=count
-    ), count * size
+    joined = first._replace(samples=decode.rows_of(samples.reshape(shape[0], -1)), parts=count)
+    return joined, count * size
 
 
 def _layout(block: bytes) -> tuple[int, dict[object, tuple[int, int]]]:

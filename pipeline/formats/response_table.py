@@ -1,5 +1,4 @@
-"""A measured response T(f) in place of the mechanical model: a row for each frequency and channel,
-or an .npz file.
+"""A measured response T(f) in place of the mechanical model, as a table or an .npz file.
 
 Values are counts per unit strain in g1..g5, for signals that go as exp(+2πift), like
 `Mechanics.wave_response`.
@@ -18,7 +17,7 @@ from pipeline.errors import InputError
 from pipeline.files.replacing import replacing
 from pipeline.files.sheets import as_text
 from pipeline.files.table import MAX_TABLE_BYTES, read_table
-from pipeline.physics.arrays import Array
+from pipeline.physics.arrays import Complexes, Reals
 
 MIN_INTERVALS = 16
 """No step between frequencies may be wider than the search band divided by this."""
@@ -30,15 +29,12 @@ _ALIASES = {
 _ALIASES["frequency_hz"] = ["f_hz", "freq_hz"]
 
 
-def load_response_table(path: Path | str, config: Config) -> tuple[Array, Array]:
-    """Ascending frequencies that cover the search band, shape (n,), and the complex response, (n,
-    channels, 5).
-    """
+def load_response_table(path: Path | str, config: Config) -> tuple[Reals, Complexes]:
+    """Rising frequencies that cover the band, shape (n,), and the response, (n, channels, 5)."""
     path = Path(path)
     channels = config.input.channels
-    frequency_hz, response = (_read_npz if path.suffix.lower() == ".npz" else _read_rows)(
-        path, channels
-    )
+    read = _read_npz if path.suffix.lower() == ".npz" else _read_rows
+    frequency_hz, response = read(path, channels)
     order = np.argsort(frequency_hz)
     frequency_hz = frequency_hz[order]
     response = response[order]
@@ -65,7 +61,7 @@ def load_response_table(path: Path | str, config: Config) -> tuple[Array, Array]
 
 
 def write_response_table(
-    path: Path | str, channels: tuple[str, ...], frequency_hz: Array, response: Array
+    path: Path | str, channels: tuple[str, ...], frequency_hz: Reals, response: Complexes
 ) -> None:
     """As .npz if the name ends so, otherwise as CSV. Either reads back exactly."""
     path = Path(path)
@@ -87,7 +83,7 @@ def write_response_table(
         file.write(text.getvalue().encode())
 
 
-def _check_senses_all(path: Path, response: Array) -> None:
+def _check_senses_all(path: Path, response: Complexes) -> None:
     # Each frequency counts equally, or the one nearest a resonance would decide alone.
     largest = np.abs(response).max(axis=(1, 2), keepdims=True)
     strengths = np.linalg.svd(
@@ -97,7 +93,7 @@ def _check_senses_all(path: Path, response: Array) -> None:
         raise InputError(f"{path}: in search.band_hz this response does not sense all five modes")
 
 
-def _read_rows(path: Path, channels: tuple[str, ...]) -> tuple[Array, Array]:
+def _read_rows(path: Path, channels: tuple[str, ...]) -> tuple[Reals, Complexes]:
     table = read_table(path, ["frequency_hz", "channel", *_PARTS], aliases=_ALIASES)
     frequencies = table.floats("frequency_hz")
     values = np.column_stack([table.floats(name) for name in _PARTS]).view(complex)
@@ -133,7 +129,7 @@ def _read_rows(path: Path, channels: tuple[str, ...]) -> tuple[Array, Array]:
     return frequency_hz, response
 
 
-def _read_npz(path: Path, channels: tuple[str, ...]) -> tuple[Array, Array]:
+def _read_npz(path: Path, channels: tuple[str, ...]) -> tuple[Reals, Complexes]:
     try:
         with zipfile.ZipFile(path) as archive:
             too_large = sum(member.file_size for member in archive.infolist()) > MAX_TABLE_BYTES

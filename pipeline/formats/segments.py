@@ -6,10 +6,13 @@ from pathlib import Path
 
 from pipeline.errors import InputError
 from pipeline.events.segments import Segment, union
+from pipeline.files.table import column_key
 from pipeline.files.text import read_text
 
 MAX_SEGMENTS_BYTES = 256 << 20
 MAX_GPS_S = 4 * 10**9
+_DURATION_TOLERANCE_NS = 10**7  # a duration is often written to two decimals
+_SPREADSHEET_ERROR = re.compile(r"#(?:N/A|(?:REF|VALUE|NUM|NULL|DIV/0)!|NAME\?)")
 _ONE_FIELD = re.compile(r"[^\s,]+(?:,\d{1,9}[\"']?)?\s*")  # perhaps with a decimal comma
 
 
@@ -51,34 +54,45 @@ def read_segments(path: Path | str) -> list[Segment]:
     As in segwizard's files, # begins a comment, and so does ; unless it separates the fields.
     """
     segments: list[Segment] = []
-    for number, line in enumerate(
-        read_text(Path(path), MAX_SEGMENTS_BYTES, fallback="latin-1").split("\n"), start=1
-    ):
-        line = _without_comment(line)
-        if not line or (not segments and re.fullmatch(r"\D*", line)):  # a title or a header
+    header: list[str] = []
+    text = read_text(Path(path), MAX_SEGMENTS_BYTES, fallback="latin-1")
+    for number, written in enumerate(text.split("\n"), start=1):
+        line = written.strip() if _SPREADSHEET_ERROR.match(written) else _without_comment(written)
+        if not line:
             continue
-        fields = [field.strip("\"'") for field in re.split(r"\s*;\s*|,?\s+", line)]
-        # A comma is a decimal mark only where something else separates the fields.
-        fields = (
-            [field.replace(",", ".") for field in fields]
-            if len(fields) > 1
-            else line.replace('"', "").split(",")
-        )
+        if not segments and re.fullmatch(r"\D*", line):  # a title or a header
+            header = [column_key(name) for name in _fields(line)]
+            continue
         try:
-            if len(fields) not in (2, 3, 4):
-                raise InputError(f"expected a start and an end in GPS seconds, got {line!r:.60}")
-            start, end, *length = map(parse_seconds, fields[1:] if len(fields) == 4 else fields)
-            if end < start:
-                raise InputError("the end is before the start")
-            if length and abs(length[0] - (end - start)) > 10**7:
-                raise InputError(
-                    "expected a start and an end, or also the duration between them; got"
-                    f" {line!r:.80}"
-                )
+            segments.append(_segment(line, header))
         except InputError as error:
             raise InputError(f"{path}: line {number}: {error}") from None
-        segments.append((start, end))
     return union(segments)
+
+
+def _fields(line: str) -> list[str]:
+    fields = [field.strip("\"'") for field in re.split(r"\s*;\s*|,?\s+", line)]
+    # A comma is a decimal mark only where something else separates the fields.
+    if len(fields) > 1:
+        return [field.replace(",", ".") for field in fields]
+    return line.replace('"', "").split(",")
+
+
+def _segment(line: str, header: list[str]) -> Segment:
+    fields = _fields(line)
+    named = dict(zip(header, fields, strict=True)) if len(header) == len(fields) else {}
+    if "start" in named and {"end", "stop"} & set(named):
+        fields = [named[name] for name in ("start", "end", "stop", "duration") if name in named]
+    if len(fields) not in (2, 3, 4):
+        raise InputError(f"expected a start and an end in GPS seconds, got {line!r:.60}")
+    start, end, *length = map(parse_seconds, fields[1:] if len(fields) == 4 else fields)
+    if end < start:
+        raise InputError("the end is before the start")
+    if length and abs(length[0] - (end - start)) > _DURATION_TOLERANCE_NS:
+        raise InputError(
+            f"expected a start and an end, or also the duration between them; got {line!r:.80}"
+        )
+    return start, end
 
 
 def _without_comment(line: str) -> str:

@@ -75,9 +75,7 @@ def with_imperfect_readout(design: Config, seed: int, spread: float = 1.0) -> Co
 
 
 def uneven_noise(noise: Noise, channels: int, seed: int, ratio: float = 10.0) -> Noise:
-    """White noise that runs from its level in the best channel to `ratio` times that in the worst,
-    in random order.
-    """
+    """White noise from its level in the best channel to `ratio` times that, in random order."""
     factors = np.random.default_rng(seed).permutation(ratio ** np.linspace(0, 1, channels) ** 2)
     return replace(
         noise,

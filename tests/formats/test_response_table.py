@@ -86,3 +86,12 @@ def test_arrays_that_cannot_serve_are_refused(tmp_path, arrays, words):
 def test_another_file_under_that_name_is_refused(table):
     with pytest.raises(InputError, match=r"not an \.npz"):
         load_response_table(table.rename(table.with_suffix(".npz")), CONFIG)
+
+
+def test_a_name_that_a_spreadsheet_would_run_stays_text_and_reads_back(tmp_path):
+    config = preset("tiga", input={"channels": ["=1+1", "@a", "-b", "T4", "T5", "T6"]})
+    frequency_hz = np.linspace(2900, 3500, 31)
+    response = Mechanics(config.sphere, config.transducers).wave_response(frequency_hz)
+    write_response_table(tmp_path / "t.csv", config.input.channels, frequency_hz, response)
+    assert (tmp_path / "t.csv").read_text().splitlines()[1].startswith("2900.0,'=1+1,")
+    assert np.array_equal(load_response_table(tmp_path / "t.csv", config)[1], response)

@@ -1,5 +1,6 @@
 import pytest
 
+from pipeline.errors import InputError
 from pipeline.files.table import read_table
 from pipeline.formats.segments import read_segments
 
@@ -18,6 +19,14 @@ from pipeline.formats.segments import read_segments
 def test_a_semicolon_begins_a_comment_unless_it_separates_the_fields(tmp_path, text):
     (tmp_path / "a").write_text(text)
     assert read_segments(tmp_path / "a") == [(100 * 10**9, 200 * 10**9)]
+
+
+def test_a_header_places_the_columns_and_a_spreadsheets_error_is_no_comment(tmp_path):
+    (tmp_path / "a").write_text("duration,End,start,note\n50,200,150,checked\n")
+    assert read_segments(tmp_path / "a") == [(150 * 10**9, 200 * 10**9)]
+    (tmp_path / "a").write_text("start,end\n#REF!,200\n")
+    with pytest.raises(InputError, match="line 2: expected GPS seconds"):
+        read_segments(tmp_path / "a")
 
 
 def test_a_row_of_units_may_have_any_that_a_columns_name_ends_in(tmp_path):

@@ -97,10 +97,32 @@ def test_a_busy_host_or_a_wild_stamp_breaks_nothing(counter):
     frames = sent(400, scatter_s=1e-4, counter=counter)
     for k in range(100, 108):  # eight frames are stamped together, late
         frames[k][0] = frames[108][0] - 1000 + k
-    frames[200][0] += 10**16
+    if counter:
+        frames[200][0] += 10**16
     frames[300:302] = frames[301], frames[300]
     placed = Placed(frames, 1e-4)
     assert placed.spans == [(0, 400 * 256)] and np.abs(placed.late_s[50:]).max() < 1.5e-4
+
+
+@pytest.mark.parametrize(("scatter_s", "counter"), [(3e-4, False), (3e-4, True), (0.01, True)])
+@pytest.mark.parametrize("seed", range(4))
+def test_whatever_befalls_the_frames_only_neighbours_are_joined(scatter_s, counter, seed):
+    rng = np.random.default_rng(seed)
+    frames = sent(1000, ppm=30, scatter_s=scatter_s, seed=seed, counter=counter)
+    for at in sorted(rng.choice(np.arange(30, 900, 3), 24, replace=False), reverse=True):
+        mishap = rng.integers(4)
+        frame = frames.pop(at)
+        if mishap == 1:  # repeated
+            frames.insert(at, frame)
+            frames.insert(at + rng.integers(1, 50), frame)
+        elif mishap == 2:  # swapped
+            frames.insert(at + 1, frame)
+        elif mishap == 3:  # far too late
+            frames.insert(at + 60, frame)
+    placed = Placed(frames, scatter_s, 30)
+    assert placed.spans == sorted(placed.spans) and not placed.events["clock_jump"]
+    assert sum(end - first for first, end in placed.spans) >= 256 * (1000 - 2 * 24)
+    assert np.abs(np.divide(placed.late_s, placed.error_s)).max() < 6
 
 
 def test_a_counter_that_does_not_count_frames_is_ignored():

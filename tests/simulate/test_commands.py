@@ -136,6 +136,18 @@ def test_a_recording_comes_with_its_truth_and_its_blows(config, tmp_path):
     assert load_config(tmp_path / "built.toml").sphere.mode_shapes
 
 
+def test_options_mark_the_waves_and_spoil_the_readout_and_the_stamps(config, tmp_path):
+    options = "--mark-injections --imperfect-readout 1 --stamp-error 1e-3 --crystal-ppm 50"
+    outputs = "--seconds 5 --dtype <u2 --out r --built built.toml"
+    run("simulate", config, *options.split(), *outputs.split(), cwd=tmp_path)
+    with (tmp_path / "r").open("rb") as file:
+        frames = list(msgpack.Unpacker(file))
+    assert [frame["seq"] for frame in frames if frame.get("injection")] == [15, 16]
+    assert 3e-4 < np.diff([frame["gps_ns"] for frame in frames]).std() / 1e9 < 3e-3
+    assert sum(len(frame["data"]) for frame in frames) == 12 * round(5 * 16384 * 1.00005)
+    assert len(load_config(tmp_path / "built.toml").readout.crosstalk) == 6
+
+
 def test_the_manuals_scenario_runs(config, tmp_path):
     manual = (Path(__file__).parents[2] / "docs" / "simulator.md").read_text()
     (tmp_path / "s.toml").write_text(re.search(r"```toml\n(.*?)```", manual, re.DOTALL)[1])

@@ -21,7 +21,8 @@ _CONFIRM_S = 0.25
 _CONFIRM_FRAMES = 3
 _MOST_HELD = 256  # frames, however short they are
 _REMEMBERED_FRAMES = 40_000  # repeats are recognized for ten minutes, at 64 frames a second
-_COUNTER_FRAMES = 16  # over which `seq` must mostly rise by one, to be taken for a count of frames
+# `seq` is taken for a count of frames if it rose by one in over a quarter of this many.
+_COUNTER_FRAMES = 64
 _NEGLIGIBLE = 0.1  # of its error: a smaller change is not passed on to the clock
 
 
@@ -42,7 +43,7 @@ class HostStamps:
         self._recent: OrderedDict[int, None] = OrderedDict()
         self._last_seq: int | None = None
         self._next_seq: int | None = None
-        self._counted: deque[bool] = deque(maxlen=_COUNTER_FRAMES)
+        self._rises: deque[bool] = deque(maxlen=_COUNTER_FRAMES)
 
     def push(self, gps_ns: int, samples: Array, valid: bool, seq: int | None) -> list[Piece]:
         frame = _Held(gps_ns, samples, valid, seq)
@@ -50,10 +51,12 @@ class HostStamps:
             self._line.on_event("repeated", "")
             return []
         if seq is not None and self._last_seq is not None:
-            self._counted.append(seq == self._last_seq + 1)
+            self._rises.append(seq == self._last_seq + 1)
         self._last_seq = seq
         if self._fits(frame):
-            return self._use(frame, "accepted") + self._place("reordered", ended=False)
+            pieces = self._use(frame, "accepted")
+            self._drop_passed()
+            return pieces + self._place("reordered", ended=False)
         self._held.append(frame)
         return self._place("accepted", ended=False)
 
@@ -65,7 +68,10 @@ class HostStamps:
 
     @property
     def _counting(self) -> bool:
-        return 2 * sum(self._counted) > len(self._counted)
+        return 4 * sum(self._rises) > len(self._rises)
+
+    def _has_count(self, frame: _Held) -> bool:
+        return frame.seq is not None and self._counting
 
     def _is_repeat(self, frame: _Held) -> bool:
         mark = hash((frame.gps_ns, frame.samples[:, 0].tobytes()))
@@ -78,7 +84,7 @@ class HostStamps:
 
     def _is_next(self, frame: _Held, seq: int | None) -> bool:
         """Whether the counter leaves it possible that this is the frame `seq`."""
-        return frame.seq == seq or frame.seq is None or seq is None or not self._counting
+        return frame.seq == seq or seq is None or not self._has_count(frame)
 
     def _fits(self, frame: _Held) -> bool:
         if self._line.end_ns is None or not self._is_next(frame, self._next_seq):
@@ -89,7 +95,7 @@ class HostStamps:
         """Uses as many of the held frames as can now be placed."""
         pieces: list[Piece] = []
         while self._held:
-            if self._counting and all(frame.seq is not None for frame in self._held):
+            if all(map(self._has_count, self._held)):
                 self._sort_by_counter()
             count = self._back_on_line()
             if not count and (ended or self._confirmed()):
@@ -101,6 +107,17 @@ class HostStamps:
                 pieces += self._use(frame, outcome)
             del self._held[:count]
         return pieces
+
+    def _drop_passed(self) -> None:
+        """The line has gone on, so held frames that lie behind it came too late."""
+        kept = []
+        for frame in self._held:
+            late_s = self._fit.late_s(frame.gps_ns)
+            if late_s < -self._fit.tolerance_s():
+                self._line.on_event("stray", f"{late_s:+.9g} s from its place")
+            else:
+                kept.append(frame)
+        self._held = kept
 
     def _sort_by_counter(self) -> None:
         """Only frames that are near each other in it: the counter may have restarted."""
@@ -123,8 +140,16 @@ class HostStamps:
         """How many held frames continue the line, as the stamp of the last of them shows."""
         if self._line.end_ns is None or not self._is_next(self._held[0], self._next_seq):
             return 0
+        fit = self._fit
+        latest_s = 0.0
         for count, (frame, after_s) in enumerate(self._run(), 1):
-            if abs(self._fit.late_s(frame.gps_ns, after_s)) <= self._fit.tolerance_s(after_s):
+            # A busy host's stamps are late but in order. Without a counter, a frame out of order
+            # could make up for a lost one.
+            stamp_s = fit.late_s(frame.gps_ns)
+            if not self._has_count(frame) and stamp_s < latest_s - 2 * fit.tolerance_s():
+                break
+            latest_s = max(latest_s, stamp_s)
+            if abs(fit.late_s(frame.gps_ns, after_s)) <= fit.tolerance_s(after_s):
                 return count
         return 0
 
@@ -139,7 +164,7 @@ class HostStamps:
         fit = self._fit
         run = self._run()
         starts_ns = [frame.gps_ns - round(after_s * (1 + fit.drift) * NS) for frame, after_s in run]
-        counted = self._counting and run[0][0].seq is not None
+        counted = self._has_count(run[0][0])
         # Without a counter the run may hold further gaps, so only the first stamp can place it.
         start_ns = statistics.median_low(starts_ns) if counted else starts_ns[0]
         end_ns = self._line.end_ns

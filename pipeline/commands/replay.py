@@ -6,10 +6,15 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
+from pipeline.commands._files import file_options
 from pipeline.errors import InputError
+
+if TYPE_CHECKING:
+    from pipeline.formats.file_options import FileOptions
 
 
 @click.command("replay")
@@ -41,6 +46,7 @@ from pipeline.errors import InputError
     type=click.IntRange(min=20),
     help="Seconds of data in a piece.  [default: up to 3600]",
 )
+@file_options
 def command(
     config_path: Path,
     recordings: tuple[Path, ...],
@@ -49,10 +55,12 @@ def command(
     workers: int | None,
     scheduler: str | None,
     piece_s: int | None,
+    files: "FileOptions",
 ) -> None:
     """Search recorded data, exactly as the service would have.
 
-    A recording is msgpack frames, HDF5 or GWF. Several are read as one stream, in the order given.
+    A recording is msgpack frames, or a GWF, HDF5, TDMS, WAV, NumPy or raw binary file. Several are
+    read as one stream.
     """
     import structlog
 
@@ -83,16 +91,17 @@ def command(
             )
         else:
             replay = Replay(search_setup(config), time.time_ns())
+            frames = read_sources(recordings, config, advance, join=True, options=files)
             with found:
-                for result in replay.search(read_sources(recordings, config, advance, join=True)):
+                for result in replay.search(frames):
                     if isinstance(result, tuple):
                         found.add_segment(*result)
                     else:
                         found.add(result.as_record())
                 if replay.stage.timeline.end_ns is None:
+                    cause = replay.first_refusal or replay.stage.timeline.trouble or "empty"
                     raise InputError(
-                        f"{recordings[0]}: holds no frame that fits {config_path}:"
-                        f" {replay.first_refusal or 'empty'}"
+                        f"{recordings[0]}: holds no frame that fits {config_path}: {cause}"
                     )
             summary = replay.summary()
             idle_reason = replay.idle_reason

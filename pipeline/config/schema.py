@@ -41,6 +41,8 @@ class Input(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaul
     layout: Layout = "planar"
     stamp_error_s: Annotated[float, msgspec.Meta(gt=0, le=0.1)] | None = None
     """The rms scatter of the time stamps, when a host's clock makes them."""
+    injection_times: str | None = None
+    """A file of the GPS times at which test signals are applied."""
 
 
 class Output(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -89,7 +91,7 @@ class Config(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defau
 
 
 _PATHS = {
-    "input": ("response_table",),
+    "input": ("response_table", "injection_times"),
     "output": ("state_dir", "recording_dir"),
     "security": ("secret_key", "allowed_clients", "input_server_key"),
 }

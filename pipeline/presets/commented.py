@@ -32,6 +32,7 @@ _KEYS: dict[str, dict[str, str | tuple[str, object]]] = {
         "heterodyne_hz": ("For complex samples: the lock-in amplifiers' reference", 3200.0),
         "layout": '"interleaved" if a frame holds one sample of every channel, then the next',
         "stamp_error_s": ("Scatter of the time stamps, if a host's clock makes them", 0.0003),
+        "injection_times": ("A file of the GPS times of test signals", "injections.txt"),
     },
     "search": {
         "band_hz": "The band searched, below half the sample rate",

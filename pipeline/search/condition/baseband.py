@@ -45,7 +45,9 @@ class Baseband:
         self.step = max(4, 1 << max(0, round(math.log2(self.rate_hz / _STEPS_PER_SECOND))))
         """Baseband samples in a step."""
         self.block = min(self.step, _BLOCK)
-        self.raw_step = self.step * self.decimation
+        self.hop = self.raw_count(self.block)
+        """Raw samples for each block."""
+        self.raw_step = self.raw_count(self.step)
         self.step_s = self.step / self.rate_hz
 
         self._low_pass = self._design()
@@ -87,7 +89,7 @@ class Baseband:
         `start` is the position of the first result in its stream, which complex samples need.
         """
         matrix = self._single if single else self._double
-        hop = self.block * self.decimation
+        hop = self.hop
         along, across = raw.strides
         channels = raw.shape[1]
         shape = (channels, (len(raw) - self.context) // hop, len(matrix))
@@ -99,6 +101,10 @@ class Baseband:
             cycles = np.arange(samples.shape[1]) * float(cycles_per_sample)
             samples *= np.exp(2j * np.pi * (cycles + float(start * cycles_per_sample % 1)))
         return np.asarray(samples.T)
+
+    def raw_count(self, count: float) -> int:
+        """How many raw samples last as long as so many baseband samples, rounded up."""
+        return math.ceil(count * self.decimation)
 
     def raw_position(self, position: float) -> float:
         """The raw sample on which a baseband sample is centred. Step 0 starts at raw sample 0."""

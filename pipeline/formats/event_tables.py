@@ -7,6 +7,7 @@ and one for each coordinate of a candidate's site.
 import csv
 import io
 import math
+import re
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -23,7 +24,8 @@ from pipeline.events.coincidence import Coincidence, is_coincidence
 from pipeline.events.records import Record, value_types, view
 from pipeline.events.segments import Segment, union
 from pipeline.files.sheets import as_text
-from pipeline.files.table import Table, read_table
+from pipeline.files.table import MAX_TABLE_BYTES, Table, read_table
+from pipeline.files.text import read_text
 from pipeline.formats.segments import seconds_text
 from pipeline.physics.gpstime import MAX_GPS_NS, NS
 
@@ -31,6 +33,9 @@ MAX_HDF5_ROWS = 20_000_000
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _BATCH = 4096
 _WORDS = list[str]
+_WHOLE_NUMBER = re.compile(
+    r"(?P<digits>\d{1,3}(?:[,.' \xa0\u202f]\d{3}){1,6}|\d{1,19})(?:[.,]0{1,2})?", re.ASCII
+)
 _HDF5_TYPES = {float: "f8", int: "i8", bool: "?"}
 _SEGMENT_COLUMNS = ("start_time", "start_time_ns", "end_time", "end_time_ns")
 
@@ -178,6 +183,8 @@ def read_csv_candidates(path: Path) -> list[tuple[int, Record]]:
     types = CANDIDATE_COLUMNS.types
     optional = [name for name in types if name not in ("time", "gps_ns")]
     table = read_table(path, ["gps_ns"], optional, allow_empty=True)
+    if not all(cell.isascii() for cells in table.cells.values() for cell in cells):
+        read_text(path, MAX_TABLE_BYTES)  # refuses a legacy code page, whose letters are a guess
     values = {name: _column_values(table, name, types[name]) for name in table.cells}
     return [
         (line, CANDIDATE_COLUMNS.record({name: column[row] for name, column in values.items()}))
@@ -198,8 +205,8 @@ def _column_values(table: Table, name: str, kind: Any) -> list[Any]:
         elif kind is not int:
             guarded = cell.startswith("'") and as_text(cell[1:]) == cell
             values.append(cell[1:] if guarded else cell)
-        elif cell.isascii() and cell.isdigit() and len(cell) < 20:
-            values.append(int(cell))
+        elif whole := _WHOLE_NUMBER.fullmatch(cell):
+            values.append(int(re.sub(r"\D", "", whole["digits"])))
         else:
             cause = f"expected a whole number, got {cell!r:.40}; has a spreadsheet rounded it?"
             raise table.error(row, name, cause)

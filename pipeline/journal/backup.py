@@ -60,6 +60,8 @@ def restore(backup: Path, folder: Path, antenna: str) -> tuple[Copy, Path | None
         state.claim()
         try:
             copy = _copy(source, backup, draft)
+            if os.geteuid() == 0:  # the service's own user must be able to write to it
+                os.chown(draft, folder.stat().st_uid, folder.stat().st_gid)
             aside = _move_aside(journal)
             draft.replace(journal)
             sync_folder(folder)

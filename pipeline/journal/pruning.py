@@ -27,7 +27,7 @@ LEAST_AGE_DAYS = 2.0
 MOST_AGE_DAYS = 36_500.0
 _DAY_NS = 86400 * NS
 # The service waits 0.2 s for a writer. This many rows take a few milliseconds.
-_ROWS_AT_ONCE = 200
+_ROWS_AT_ONCE = 100
 _READ_AT_ONCE = 2000
 _BUSY_WAIT_S = 10.0
 
@@ -147,8 +147,10 @@ def _delete(journal: Path, seqs: Sequence[int], file: str) -> None:
                 writer.execute("BEGIN IMMEDIATE")
                 for first, last in _runs(seqs[start : start + _ROWS_AT_ONCE]):
                     _archive_run(writer, first, last, file)
+            # Or the log would fill, and the service would have to empty it on its way to publish.
+            writer.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
             # SQLite's lock is not fair: leave it to the service for most of the time.
-            time.sleep(3 * (time.monotonic() - began))
+            time.sleep(2 * (time.monotonic() - began))
 
 
 def _archive_run(writer: sqlite3.Connection, first: int, last: int, file: str) -> None:

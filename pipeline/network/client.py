@@ -9,7 +9,6 @@ reached, or when the service could not store it.
 import time
 from collections import deque
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from pathlib import Path
 from types import TracebackType
 from typing import Literal, NamedTuple, Self
@@ -19,13 +18,13 @@ import structlog
 import zmq
 
 from pipeline.events.records import Record
-from pipeline.network.cursor import Cursor, Landmark, Place
+from pipeline.network.cursor import Cursor, Place
+from pipeline.network.landmarks import landmark_of, last_seq_read, numbers_were_reused
 from pipeline.network.recovery import CandidatePage, RecoveryClient
 from pipeline.network.source import Source
 
 MAX_HELD = 1000
 RETRY_S = 1.0
-_LONGEST_ID = 256  # so that no message can make the cursor's file too large to read
 
 log = structlog.get_logger()
 
@@ -215,8 +214,8 @@ class Client:
         last_seq = (
             page.last_seq if page.last_seq is not None else max([asked_after, *self._held, *stored])
         )
-        if self._numbers_were_reused(page, last_seq):
-            self._go_back(last_seq)
+        if self._place and numbers_were_reused(self._place, page, last_seq):
+            self._go_back(self._place, last_seq)
             return
         place = self._settle(page.journal, last_seq)
         if place.seq != asked_after:
@@ -245,42 +244,18 @@ class Client:
         self._status = None
         self._behind = False
 
-    def _numbers_were_reused(self, page: CandidatePage, last_seq: int) -> bool:
-        """As when a whole disk is put back from a snapshot, which the service cannot notice."""
-        place = self._place
-        if place is None or place.landmark is None or place.journal != page.journal:
-            return False
-        return last_seq < place.seq or any(
-            candidate["seq"] == place.seq and candidate.get("id") != place.landmark.id
-            for candidate in page.candidates
-        )
-
-    def _go_back(self, last_seq: int) -> None:
-        """To the last candidate that is no later than the landmark: the rest came after it."""
-        place = self._place
-        assert place and place.landmark
-        low = 0
-        high = min(place.seq, last_seq)
-        while low < high:
-            middle = (low + high) // 2
-            page = self.recovery.candidates_after(middle)
-            if page is None:
-                self._ask_at = time.monotonic() + RETRY_S
-                return
-            following = _landmark(page.candidates[0]) if page.candidates else None
-            if following and following.gps_ns <= place.landmark.gps_ns:
-                low = middle + 1
-            else:
-                high = middle
-        if low == place.seq:  # the clock has gone back too. Repeats are better than omissions
-            low = 0
+    def _go_back(self, place: Place, last_seq: int) -> None:
+        seq = last_seq_read(place, last_seq, self.recovery)
+        if seq is None:
+            self._ask_at = time.monotonic() + RETRY_S
+            return
         log.warning(
             "the service's numbering went back",
             source=self._source.endpoint,
             last_seq=last_seq,
-            reading_after_seq=low,
+            reading_after_seq=seq,
         )
-        self._place = Place(place.journal, low)
+        self._place = Place(place.journal, seq)
         self._cursor.save(self._place)
 
     def _follow_published(self, skip_holes: bool) -> None:
@@ -359,7 +334,7 @@ class Client:
     def _hand_over(self, candidate: Record) -> None:
         self._held.pop(candidate["seq"], None)
         if self._place is not None and candidate["seq"] > self._place.seq:
-            self._place = Place(self._place.journal, candidate["seq"], _landmark(candidate))
+            self._place = Place(self._place.journal, candidate["seq"], landmark_of(candidate))
             self._outbox.append((Message("candidate", candidate), self._place))
 
     def _report(self, trouble: str, present: bool, event: str) -> None:
@@ -367,12 +342,3 @@ class Client:
         if present != (trouble in self._troubles):
             self._troubles ^= {trouble}
             (log.warning if present else log.info)(event, source=self._source.endpoint)
-
-
-def _landmark(candidate: Record) -> Landmark | None:
-    with suppress(msgspec.ValidationError):
-        keys = Landmark.__struct_fields__
-        landmark = msgspec.convert({key: candidate.get(key) for key in keys}, Landmark)
-        if len(landmark.id) <= _LONGEST_ID:
-            return landmark
-    return None

@@ -69,6 +69,3 @@ class RecoveryClient:
         self.close()
         self._open()
         return None
-
-
-Recovery = RecoveryClient

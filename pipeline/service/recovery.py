@@ -75,6 +75,3 @@ class RecoveryServer:
             "journal": journal.name,
         }
         return page | {"archived": archived} if archived else page
-
-
-Recovery = RecoveryServer

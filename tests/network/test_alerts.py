@@ -181,6 +181,7 @@ def test_there_is_no_default_broker_and_delivery_settings_are_not_the_user_s(tmp
     )
     for text, cause in (
         ("# mine\nsasl.password = a=b\nacks=0", "line 3: acks"),
+        ("message.timeout.ms=5", "line 1: message.timeout.ms"),
         ("hunter2", "line 1: expected key=value$"),
     ):
         (tmp_path / "kafka").write_text(text)

@@ -5,12 +5,14 @@ import subprocess
 
 import msgpack
 import pytest
+from antenna_service import write_config
 from fake_service import FakeService
 from running import COMMAND, refusal, run
 
 from pipeline.network import recovery
 from pipeline.network.client import Client
-from pipeline.network.source import MAX_MESSAGE_BYTES, Source
+from pipeline.network.cursor import Cursor, Place
+from pipeline.network.source import MAX_MESSAGE_BYTES, Source, parse_source
 from pipeline.transport.keys import create_pair, load_pair
 
 
@@ -176,3 +178,52 @@ def test_listen_refuses_what_it_cannot_use(tmp_path):
         "listen", f"ipc://{tmp_path}/out", "--cursor", tmp_path / "notes"
     )
     assert (tmp_path / "notes").read_text() == "precious"
+
+
+def test_a_backlog_is_just_that_many_and_a_silent_service_shows_as_cut_off():
+    with FakeService() as service:
+        expected = ids(service.add() for _ in range(5))
+        client = Client(service.source, backlog=2, silence_s=0.2)
+        assert until_level(client, service) == expected[-2:]
+    with client:
+        while not client.cut_off:
+            client.receive(0.1)
+        with FakeService(ports=service.ports, candidates=service.candidates) as service:
+            until_level(client, service)
+            assert not client.cut_off
+
+
+@pytest.mark.parametrize(
+    ("old_times", "kept", "new_times", "given"),
+    [
+        ([1, 2, 3], 2, [4, 5], [4, 5]),
+        ([1, 2, 3], 2, [], []),
+        ([5, 6, 7], 1, [1, 2, 3], [5, 1, 2, 3]),  # the clock went back too: all, to be safe
+        ([None] * 3, 2, [], []),
+    ],
+)
+def test_numbers_that_are_used_again_hide_no_candidate(tmp_path, old_times, kept, new_times, given):
+    with FakeService() as service, Client(service.source, tmp_path / "cursor") as client:
+        for time in old_times:
+            service.add({"gps_ns": time, "id": f"at {time}"})
+        until_level(client, service)
+    with FakeService(candidates=service.candidates[:kept]) as service:
+        for time in new_times:
+            service.add({"gps_ns": time, "id": f"at {time}"})
+        with Client(service.source, tmp_path / "cursor") as client:
+            assert until_level(client, service) == [f"at {time}" for time in given]
+            following = service.add()
+            assert until_level(client, service) == [following["id"]]
+
+
+def test_a_consumer_that_was_behind_the_backup_reads_on_from_its_own_place():
+    cursor = Cursor(None)
+    cursor.save(Place("a1", 4))
+    names = ("a1.9-ff", "a1.2-ff", "a1.9-ff.3-0c", "b2.9-ff", "a1.x")
+    assert [cursor.place_in(name).seq for name in names] == [4, 2, 3, 0, 0]
+
+
+def test_a_service_on_every_interface_is_reached_on_loopback(tmp_path):
+    output = {"endpoint": "tcp://0.0.0.0:5560", "recovery_endpoint": "tcp://*:5561"}
+    path, _ = write_config(tmp_path, output=output, security={"allow_unencrypted_network": True})
+    assert parse_source(path) == Source("tcp://127.0.0.1:5560", "tcp://127.0.0.1:5561")

@@ -142,6 +142,7 @@ def test_slide_rates_agree_with_counted_chance_coincidences(tmp_path, names):
         paths.append(write_list(tmp_path / f"{name}.jsonl", events, *live))
     live_s = coincide_files(paths, tmp_path / "out.jsonl", 200, Tolerances(), 0.01).live_ns / 1e9
     expected = np.sort([c["far_hz"] * live_s for c in read_list(tmp_path / "out.jsonl")])
+    assert not max(read_list(tmp_path / "out.jsonl"), key=lambda c: c["far_hz"])["far_upper_limit"]
     assert live_s == (1500 if len(names) == 2 else 1900) and expected[-1] > 30
     for mean in (3, 10, 30, expected[-1]):
         low, high = stats.poisson.interval(0.9999, mean)
@@ -270,3 +271,24 @@ def test_one_member_that_is_a_test_makes_the_coincidence_a_test(tmp_path, mark, 
     expected = {"simulated": False, "replayed": False} | {mark: bool(marked)}
     assert expected.items() <= found.items()
     assert found["flags"] == [f"{waves[k]['antenna']}:injection" for k in marked]
+
+
+def test_a_coincidence_has_its_loudest_member_s_shape_and_each_site_s_widening(tmp_path):
+    direction = np.array([0.0, 0.6, 0.8])
+    faint = heard("S1", START_NS + 10**9, direction, NoErrors(), 10.0, frequency_hz=3100.0)
+    loud = heard("M1", START_NS + 10**9, direction, NoErrors(), 50.0, frequency_hz=3150.0)
+    [found] = coincide(tmp_path, [[faint], [loud]], tolerances=Tolerances(axis_deg=2.0))
+    assert found["frequency_hz"] == 3150.0
+    widenings = [np.hypot(1, np.radians(2.0) * snr) for snr in (10, 50)]
+    assert [m["network_error_scale"] for m in found["members"]] == pytest.approx(
+        widenings, rel=1e-3
+    )
+
+
+def test_a_wave_counts_as_no_rarer_than_its_own_list_shows(tmp_path):
+    waves = [
+        heard("S1", START_NS + k * 10**9, np.array([0, 0, 1.0]), NoErrors(), snr, far_hz=far_hz)
+        for k, (snr, far_hz) in enumerate([(30.0, 1e-9), (10.0, 1e-9), (20.0, 0.5)], start=1)
+    ]
+    site = read_site(write_list(tmp_path / "a.jsonl", waves, (0, 100)), 0).site
+    assert site.waves["rate_hz"].tolist() == pytest.approx([0.01, 0.03, 0.5])

@@ -1,15 +1,19 @@
 import signal
 import subprocess
+import threading
 import tracemalloc
 
 import numpy as np
+import pytest
 from fake_service import FakeService
 from running import COMMAND, refusal
-from sites import START_NS, heard, noise, random_direction, read_list, write_list
+from sites import START_NS, NoErrors, heard, noise, random_direction, read_list, write_list
 
 from pipeline.coincidence.agreement import Tolerances
 from pipeline.coincidence.history import History
 from pipeline.coincidence.offline import coincide_files
+from pipeline.errors import InputError
+from pipeline.network.live_coincidence import coincide_live
 
 NS = 10**9
 
@@ -99,3 +103,24 @@ def test_the_command_reports_what_files_give_once_across_a_kill(tmp_path):
     ]
     coincide_files(lists, tmp_path / "files.jsonl", 1000, Tolerances(), 0.01)
     assert read_list(tmp_path / "files.jsonl")[-1] == found[-1]
+
+
+def test_time_whose_waves_have_been_forgotten_is_not_used_as_background():
+    history = History(2, 10, 1, Tolerances())
+    direction = np.array([0.0, 0.6, 0.8])
+    for index, name in enumerate(("S1", "M1")):
+        history.add_live_time(index, [(START_NS, START_NS + 100 * NS)])
+        for seq, second in enumerate([*range(1 + index, 80, 4), 90], start=1):
+            wave = heard(name, START_NS + second * NS, direction, NoErrors(), seq=seq)
+            history.add_candidate(index, wave)
+    [found] = history.new_coincidences()
+    assert found["background_s"] == pytest.approx(100 - 42, abs=0.1)  # in one slide
+
+
+def test_two_services_of_one_antenna_are_refused(tmp_path):
+    with FakeService("S1") as a, FakeService("S1") as b:
+        a.add()
+        b.add()
+        with pytest.raises(InputError, match="each site needs its own"):
+            sources = [a.source, b.source]
+            coincide_live(sources, tmp_path / "c", history_of(2), 10, threading.Event(), print)

@@ -81,11 +81,14 @@ def test_an_injected_burst_appears_and_is_opened(browser, tmp_path):
 
         # Whatever the service last measured, no sensitivity is shown without an antenna.
         def without_antenna(route):
-            route.fulfill(json=route.fetch().json() | {"state": "no_antenna", "reason": "flat"})
+            changes = {"state": "no_antenna", "reason": "flat", "notice": "check the date"}
+            changes |= {"calibration_stale": True, "calibration_reason": "cables exchanged"}
+            route.fulfill(json=route.fetch().json() | changes)
 
         expect(tab("#sensitivity .curve")).to_be_visible()
         tab.page.route("**/api/status*", without_antenna)
         expect(tab("#state-tile.bad")).to_have_text("Antenna not seenflat")
+        expect(tab("#notices li")).to_contain_text(["cables exchanged", "check the date"])
         expect(tab("#best b")).to_have_text("–")
         expect(tab("#sensitivity")).to_have_text("None: the antenna is not seen")
         tab.page.unroute_all(behavior="wait")
@@ -122,6 +125,8 @@ journal.Journal._write, fitter.MisfitMonitor.too_high = fail, True"""
         expect(tab("#notices li")).to_contain_text(
             ["no space <b>left</b>", "Calibration stale", f"{MARKUP} left out"]
         )
+        assert service.metric("calibration_stale") == 1
+        assert service.metric("unstored_candidates") == len(service.candidates)
         expect(tab("#facts")).to_contain_text(f"without {MARKUP}")
         expect(tab("#rows .flagged").first).to_have_text("⚑")
         assert tab("img, i, #notices li b:nth-child(2)").count() == 0

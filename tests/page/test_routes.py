@@ -121,6 +121,12 @@ def test_data_from_the_past_have_a_positive_lag_on_the_page_and_in_the_metric(se
     assert service.metric("lag_seconds") == pytest.approx(behind_s, abs=600)
 
 
+def test_the_gauges_and_the_readiness_check_agree_with_the_status(service):
+    service.status(playing=True, state="observing")
+    service.until(lambda: service.get("/readyz")[0] == 200, playing=True)
+    assert service.metric("last_seq") == len(service.candidates) > 0
+
+
 def test_a_hung_worker_is_never_shown_as_observing(service):
     hang = service.state_dir.with_name("hang")
     hang.touch()
@@ -142,4 +148,6 @@ def test_a_failed_channel_shows_on_the_page_and_in_its_metric(service):
     )
     service.until(lambda: service.metric("channel_ok", channel=names[2]) == 0, playing=True)
     assert service.metric("channel_ok") == len(names) - 1
+    service.until(lambda: service.get("/readyz")[0] == 503, playing=True)
+    assert service.get("/healthz")[0] == 200
     service.until(lambda: get(service, "status")["channels"][2]["health"] != "ok", playing=True)

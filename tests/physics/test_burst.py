@@ -71,8 +71,9 @@ def test_the_error_region_holds_the_truth_nine_times_in_ten_in_correlated_noise(
         errors.append(angle_between_axes(np.array([found.axis, burst_axis(g, source)]), axis))
         held.append(errors[-1][0] < found.error90)
         chi2.append(found.chi2 / found.dof)
-    assert 0.855 < np.mean(held) < 0.945
-    assert np.mean(chi2) == pytest.approx(1, abs=0.2)
+    # Four standard deviations. With one degree of freedom the mean chi-square is known to 0.07.
+    assert 0.84 < np.mean(held) < 0.96
+    assert np.mean(chi2) == pytest.approx(1, abs=0.28)
     likelihood, eigenvector = np.mean(errors, axis=0)
     assert likelihood < eigenvector
 
@@ -104,7 +105,8 @@ def test_polarization_errors_are_honest_and_the_same_at_the_pole(beta, series, s
         )
     found = np.array(found)
     stated = found[:, 2:].mean(axis=0)
-    np.testing.assert_allclose(np.sqrt(np.mean(found[:, :2] ** 2, axis=0)), stated, rtol=0.15)
+    # The rms of 200 is known to 5%.
+    np.testing.assert_allclose(np.sqrt(np.mean(found[:, :2] ** 2, axis=0)), stated, rtol=0.21)
     if sigma == 1:
         np.testing.assert_allclose(stated, [1.16 / (2 * 0.84 * snr), 1.16 / snr], rtol=0.04)
 

@@ -6,11 +6,13 @@ import shutil
 import sqlite3
 import threading
 from contextlib import ExitStack, closing, contextmanager
+from unittest.mock import Mock
 
 import msgpack
 import pytest
 import zmq
 from antenna_service import write_config
+from fake_service import FakeService
 from journaling import report
 from running import refusal, run
 from sites import read_list
@@ -19,13 +21,15 @@ from structlog.testing import capture_logs
 from pipeline.errors import InputError
 from pipeline.formats.segments import read_segments
 from pipeline.journal import backup as backup_module
+from pipeline.journal import database
 from pipeline.journal.backup import back_up, restore
 from pipeline.journal.journal import Journal
 from pipeline.journal.pruning import prune
-from pipeline.network import recovery
+from pipeline.network import recovery, stores
 from pipeline.network.client import Client
 from pipeline.network.export import export
 from pipeline.network.source import Source
+from pipeline.service import recovery as server_module
 from pipeline.service.metrics import Metrics
 from pipeline.service.recovery import RecoveryServer
 from pipeline.transport.sockets import bound
@@ -250,3 +254,81 @@ def test_a_stopped_service_is_backed_up_pruned_restored_and_exported(tmp_path, m
     assert [candidate["id"] for candidate in read_list(tmp_path / "all.jsonl")] == ids
     assert read_segments(tmp_path / "all.segments") == [(0, 9 * DAY_S * NS)]
     assert len(logs) == 1 and "does not answer" in logs[0]["event"]
+
+
+def test_a_restored_journal_that_starts_on_a_failed_disk_keeps_its_new_name(tmp_path, monkeypatch):
+    with opened(tmp_path) as journal:
+        hear(journal, range(2))
+        old_name = journal.name
+    (tmp_path / "highest-seq").write_text(f"{old_name}.90-aaaaaaaa.99-bbbbbbbb {99:20d}\n")
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            database, "open_for_writing", Mock(side_effect=sqlite3.OperationalError("ro"))
+        )
+        journal = Journal(tmp_path, "S1")
+    with closing(journal):
+        assert journal.name.startswith(f"{old_name}.2-") and journal.last_seq == 2
+        journal.commit()
+        assert not journal.problem
+    with opened(tmp_path) as again:
+        assert again.name == journal.name
+
+
+def test_a_crashed_journal_s_log_is_not_applied_to_the_restored_one(tmp_path):
+    with opened(tmp_path / "state") as journal:
+        hear(journal, range(2))
+        back_up(tmp_path / "state", "S1", tmp_path / "copy")
+        hear(journal, range(2, 5))
+        shutil.copytree(tmp_path / "state", tmp_path / "crashed")
+    _, aside = restore(tmp_path / "copy", tmp_path / "crashed", "S1")
+    for folder, count in ((tmp_path / "crashed", 2), (aside, 5)):
+        with capture_logs() as logs:
+            export(folder / "journal.sqlite", tmp_path / "list.jsonl")
+        assert len(read_list(tmp_path / "list.jsonl")) == count
+        assert [line["candidates"] for line in logs] == ([3] if count == 2 else [])
+
+
+def test_a_backup_that_would_fill_its_disk_is_refused(tmp_path, monkeypatch):
+    with opened(tmp_path / "state") as journal:
+        hear(journal, range(2))
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: Mock(free=4096))
+    with pytest.raises(InputError, match="MB free"):
+        back_up(tmp_path / "state", "S1", tmp_path / "copy")
+    assert [path.name for path in tmp_path.iterdir()] == ["state"]
+
+
+def test_an_export_takes_neither_another_antenna_s_candidates_nor_two_numberings(tmp_path):
+    with opened(tmp_path / "state") as journal:
+        own = hear(journal, range(2))
+    with FakeService("M1") as other:
+        for _ in range(10):
+            other.add()
+        output = dict(zip(("endpoint", "recovery_endpoint"), other.address.split(","), strict=True))
+        export(write_config(tmp_path, output=output)[0], tmp_path / "list.jsonl")
+        assert [candidate["id"] for candidate in read_list(tmp_path / "list.jsonl")] == own
+
+        events = stores.from_service(other.source).events
+        next(events)
+        other.journal = "second"
+        with pytest.raises(InputError, match="new journal during the export"):
+            list(events)
+
+
+def test_a_page_that_is_just_full_has_no_more(tmp_path, monkeypatch):
+    monkeypatch.setattr(server_module, "PAGE_CANDIDATES", 3)
+    with opened(tmp_path) as journal, serving(journal) as source:
+        hear(journal, range(4))
+        with closing(recovery.RecoveryClient(source)) as asking:
+            pages = [None]
+            while None in pages:
+                pages = [asking.candidates_after(seq) for seq in (0, 1)]
+    assert [(len(page.candidates), page.more) for page in pages] == [(3, True), (3, False)]
+
+
+def test_a_restart_knows_the_latest_live_time_and_commits_survive_a_power_cut(tmp_path):
+    with opened(tmp_path) as journal:
+        journal.add_segments([(0, 10), (20, 30)])
+        journal.commit()
+    with opened(tmp_path) as journal:
+        assert (journal.latest_segment, journal.live_ns) == ((20, 30), 20)
+        assert journal.query("PRAGMA synchronous") == [(2,)]  # FULL

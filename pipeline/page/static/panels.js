@@ -125,7 +125,8 @@ function showNotices(status, failures) {
   const notices = [
     status.storage_problem && ["bad", "Disk failing", `New candidates are only in memory: ${status.storage_problem}`],
     status.dropped && ["bad", "Candidates lost", `${counted(status.dropped, "candidate")} could not be stored.`],
-    status.calibration_stale && ["warn", "Calibration stale", `Directions may be wrong.${moved}`],
+    status.calibration_stale && ["warn", "Calibration stale", `Directions may be wrong.${status.calibration_reason ? ` Cause: ${status.calibration_reason}` : moved}`],
+    status.notice && ["warn", "Note", status.notice],
     missing.length && ["warn", missing.length > 1 ? "Channels missing" : "Channel missing", `${missing.join(", ")} left out of the search.`],
     listed.length && ["plain", "Faults in the data", listed.join(", ")],
     absent.length && ["warn", "Not found", `${absent.join(" and ")}, so some views are empty.`],

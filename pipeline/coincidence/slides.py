@@ -121,9 +121,9 @@ def _epochs(sites: Sequence[SiteWaves]) -> Iterator[tuple[list[int], Integers]]:
 
 
 def _in_live_time(waves: Waves, segments: Integers) -> tuple[Waves, Reals]:
-    """The waves within the segments, and their times in seconds once the gaps are closed."""
+    """The waves within the segments, but for injections, and their seconds once gaps are closed."""
     at = np.searchsorted(segments[:, 0], waves["gps_ns"], side="right") - 1
-    inside = (at >= 0) & (waves["gps_ns"] < segments[at, 1])
+    inside = (at >= 0) & (waves["gps_ns"] < segments[at, 1]) & ~waves["injection"]
     waves = waves[inside]
     at = at[inside]
     ends = np.cumsum(segments[:, 1] - segments[:, 0])

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pipeline.events.candidate import Candidate, Location
+from pipeline.events.coincidence import has_injection
 from pipeline.events.records import view
 from pipeline.events.segments import Segment, duration_ns
 from pipeline.physics.gpstime import NS
@@ -40,6 +41,7 @@ WAVE = np.dtype(
         ("frequency_hz", "f8"),
         ("duration_s", "f8"),
         ("rings_down", "?"),
+        ("injection", "?"),  # a test signal: it is paired, but is no part of the background
     ],
     align=True,
 )
@@ -59,8 +61,9 @@ _USED_IF_GIVEN = (
     "frequency_hz",
     "duration_s",
     "shape",
+    "flags",
 )
-PairedCandidate = view(Candidate, _NEEDED + _USED_IF_GIVEN, required=_NEEDED)
+PairedCandidate = view(Candidate, _NEEDED + _USED_IF_GIVEN, required=_NEEDED, untyped=["flags"])
 """The fields of a candidate that `wave_row` reads."""
 
 
@@ -91,6 +94,7 @@ def wave_row(candidate: Candidate, origin: int) -> tuple[Any, ...]:
         candidate.frequency_hz or 0.0,
         candidate.duration_s or 0.0,
         candidate.shape == "ringdown",
+        has_injection(candidate.flags),
     )
 
 
@@ -134,6 +138,8 @@ def site_waves(waves: Waves, live: list[Segment], has_directions: bool = True) -
     """
     waves = waves[np.diff(waves["gps_ns"], prepend=-1) != 0]
     live_s = max(1.0, duration_ns(live) / NS)
-    as_loud = len(waves) - np.searchsorted(np.sort(waves["snr"]), waves["snr"])
+    background_snrs = np.sort(waves["snr"][~waves["injection"]])
+    as_loud = len(background_snrs) - np.searchsorted(background_snrs, waves["snr"])
+    as_loud[waves["injection"]] += 1  # each counts itself, as a real wave would
     waves["rate_hz"] = np.maximum(waves["rate_hz"], as_loud / live_s)
     return SiteWaves(waves, live, has_directions)

@@ -78,3 +78,11 @@ def member_record(candidate: Record) -> Record:
 def is_coincidence(record: Record) -> bool:
     """Otherwise it is taken for a candidate."""
     return "ids" in record
+
+
+def has_injection(flags: object) -> bool:
+    """Whether a candidate's or a coincidence's `flags` say that it was a test signal."""
+    if not isinstance(flags, list):
+        return False
+    # A coincidence puts each member's antenna before its flags.
+    return any(str(flag).rpartition(":")[2] == "injection" for flag in flags)

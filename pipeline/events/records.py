@@ -35,6 +35,7 @@ def view(
     *,
     required: Collection[str],
     unchecked: Collection[str] = (),
+    untyped: Collection[str] = (),
 ) -> type[_Event]:
     """A type that decodes only the named fields of `definition`, with their types and defaults.
 
@@ -43,7 +44,8 @@ def view(
     itself, but it has no other attributes and no methods.
 
     A field that is not `required`, and has no default, is None when absent. An `unchecked` field
-    may hold any number or text, without the definition's bounds and choices.
+    may hold any number or text, without the definition's bounds and choices. An `untyped` one may
+    hold anything, and its reader must look.
 
     >>> from pipeline.events.candidate import Candidate
     >>> Loudness = view(Candidate, ["snr", "far_hz"], required=["snr"])
@@ -55,7 +57,9 @@ def view(
     for name in names:
         field = defined[name]
         kind = _without_limits(field.type) if name in unchecked else field.type
-        if name in required:
+        if name in untyped:
+            fields.append((name, Any, None))
+        elif name in required:
             fields.append((name, kind))
         elif field.required:
             fields.append((name, kind | None, None))

@@ -82,7 +82,13 @@ def make_alert(record: Record, first_gps_ns: int | None = None) -> Record:
         },
         "external_coinc": None,
         "urls": {},
-        "spherewatch": {"id": event.id, "test": is_test(record), "flags": record.get("flags", [])},
+        "spherewatch": {
+            "id": event.id,
+            "test": is_test(record),
+            "flags": record.get("flags", []),
+            "background_s": record.get("background_s"),
+            "far_extrapolated": record.get("far_extrapolated", record.get("far_upper_limit")),
+        },
     }
 
 

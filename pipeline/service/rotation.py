@@ -29,7 +29,6 @@ FILES_IN_THE_BUDGET = 20
 MAX_FILE_BYTES = 256 << 20
 _WRITE_EVERY_S = 0.25
 _SYNC_EVERY_BYTES = 4 << 20  # the journal's commits may have to wait for whatever is unwritten
-_NAME = re.compile(r"input-(\d{8,})-\d+\.msgpack")
 
 
 class RotatingRecorder:
@@ -46,6 +45,8 @@ class RotatingRecorder:
         self.folder = Path(output.recording_dir or Path(output.state_dir) / "recordings")
         if self._budget_bytes and self.folder.exists() and not self.folder.is_dir():
             raise InputError(f"output.recording_dir: {self.folder} is not a folder")
+        # With the antenna's name, so that services that share a folder delete only their own files.
+        self._prefix = "input-" + re.sub(r"[^A-Za-z0-9_.]", "_", config.antenna.name)
         self._on_error = on_error
         self._log = Throttled()
         self._closed = threading.Event()
@@ -131,7 +132,7 @@ class RotatingRecorder:
             # Numbered, because the frames' own clock may go back.
             self.folder.mkdir(parents=True, exist_ok=True)
             self._number += 1
-            name = f"input-{self._number:08d}-{gps_ns // NS}.msgpack"
+            name = f"{self._prefix}-{self._number:08d}-{gps_ns // NS}.msgpack"
             self._open = _OpenFile(self.folder / name)
         self._open.append(message)
 
@@ -146,7 +147,8 @@ class RotatingRecorder:
     def _read_folder(self) -> deque[tuple[Path, int]]:
         """Earlier runs' files count against the budget. No other file is ever touched."""
         self.folder.mkdir(parents=True, exist_ok=True)
-        names = ((_NAME.fullmatch(path.name), path) for path in self.folder.iterdir())
+        pattern = re.compile(re.escape(self._prefix) + r"-(\d{8,})-\d+\.msgpack")
+        names = ((pattern.fullmatch(path.name), path) for path in self.folder.iterdir())
         numbered = sorted((int(name[1]), path) for name, path in names if name)
         files = deque((path, path.stat().st_size) for _, path in numbered)
         self._number = numbered[-1][0] if numbered else 0

@@ -7,6 +7,7 @@ from importlib.metadata import version
 import numpy as np
 
 from pipeline.errors import InputError, require
+from pipeline.events.coincidence import has_injection
 from pipeline.events.records import Record
 from pipeline.physics.arrays import Integers, Reals
 from pipeline.physics.gpstime import MAX_GPS_NS, utc_text
@@ -59,7 +60,7 @@ def skymap_fits(record: Record) -> bytes:
             ("INSTRUME", ",".join(map(_ascii, antennas_of(record)))),
             ("DATE-OBS", utc_text(gps_ns).removesuffix("Z"), "UTC"),
             ("CREATOR", f"spherewatch {version('spherewatch')}"),
-            ("TESTDATA", is_test(record), "Simulated or replayed"),
+            ("TESTDATA", is_test(record), "Simulated, replayed or injected"),
         ]
     )
     file = io.BytesIO()
@@ -68,7 +69,9 @@ def skymap_fits(record: Record) -> bytes:
 
 
 def is_test(record: Record) -> bool:
-    """An event counts as real only if it says that it is neither simulated nor replayed."""
+    """An event is real only if it is no injection, and says it is not simulated or replayed."""
+    if has_injection(record.get("flags")):
+        return True
     return record.get("simulated") is not False or record.get("replayed") is not False
 
 

@@ -1,9 +1,11 @@
 import base64
+import http.client
 import io
 import json
 import signal
 import subprocess
 import sys
+from contextlib import closing
 from importlib import resources
 from itertools import islice
 
@@ -13,7 +15,7 @@ import pytest
 from astropy.io import fits
 from fake_service import FakeService
 from hop.io import StartPosition, Stream
-from running import COMMAND, refusal, run
+from running import COMMAND, free_ports, refusal, run
 from sites import START_NS, heard, write_list
 
 from pipeline.errors import InputError
@@ -81,6 +83,9 @@ def wait_for(process, words):
         ({"simulated": True}, True),
         ({"replayed": True}, True),
         ({"simulated": None}, True),
+        ({"flags": ["injection"]}, True),
+        ({"flags": ["M1:injection"]}, True),
+        ({"flags": ["calibration_stale"]}, False),
     ],
 )
 def test_an_alert_is_valid_and_is_a_test_unless_its_event_says_that_it_is_real(marks, test):
@@ -160,14 +165,17 @@ def test_a_growing_list_gives_updates_and_is_not_sent_twice(cluster, tmp_path):
     with events.open("a") as file:
         file.write(json.dumps(wave(2)) + "\n" + revision[:50])
         file.flush()
-        with subprocess.Popen(
-            [COMMAND, "alerts", *options, "--follow"], stderr=subprocess.PIPE, text=True
-        ) as bridge:
+        address = f"127.0.0.1:{free_ports(1)[0]}"
+        command = [COMMAND, "alerts", *options, "--follow", "--http", address]
+        with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as bridge:
             try:
                 assert wave(2)["id"] in bridge.stderr.readline()
                 file.write(revision[50:])
                 file.flush()
                 assert first["id"] in bridge.stderr.readline()
+                with closing(http.client.HTTPConnection(address, timeout=30)) as connection:
+                    connection.request("GET", "/metrics")
+                    assert b"spherewatch_alerts_sent_total 2.0" in connection.getresponse().read()
             finally:
                 bridge.terminate()
     wanted = [(first["id"], "PRELIMINARY"), (first["id"], "UPDATE")]

@@ -42,3 +42,12 @@ def test_a_revision_that_crosses_midnight_keeps_its_name(alerts_of):
     preliminary, update = alerts_of(first, first | {"gps_ns": START_NS + DAY_NS})
     assert update["superevent_id"] == preliminary["superevent_id"]
     assert update["event"]["time"] > preliminary["event"]["time"]
+
+
+def test_an_alert_says_what_stands_behind_its_rate(alerts_of):
+    sent = alerts_of(
+        {"id": "wave", "far_hz": 1e-9, "background_s": 5e6, "far_extrapolated": True},
+        {"id": "coincidence", "far_hz": 1e-9, "background_s": 9e9, "far_upper_limit": False},
+    )
+    own = [alert["spherewatch"] for alert in sent]
+    assert [(o["background_s"], o["far_extrapolated"]) for o in own] == [(5e6, True), (9e9, False)]

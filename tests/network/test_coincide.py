@@ -292,3 +292,25 @@ def test_a_wave_counts_as_no_rarer_than_its_own_list_shows(tmp_path):
     ]
     site = read_site(write_list(tmp_path / "a.jsonl", waves, (0, 100)), 0).site
     assert site.waves["rate_hz"].tolist() == pytest.approx([0.01, 0.03, 0.5])
+
+
+def test_injections_are_paired_but_change_no_other_coincidence_s_rate(tmp_path):
+    direction = np.array([0.0, 0.6, 0.8])
+
+    def both(seconds, snr, flags):
+        times = [START_NS + second * 10**9 for second in seconds]
+        return [
+            [heard(name, time, direction, NoErrors(), snr, flags=flags) for time in times]
+            for name in ("S1", "M1")
+        ]
+
+    real = both([1], 12.0, None)
+    injected = both(range(10, 30), 30.0, ["injection"])
+    [alone] = coincide(tmp_path, real, slides=100)
+    first, *tests = coincide(
+        tmp_path, [a + b for a, b in zip(real, injected, strict=True)], slides=100
+    )
+    assert (first["far_hz"], first["statistic"]) == pytest.approx(
+        (alone["far_hz"], alone["statistic"])
+    )
+    assert [c["flags"] for c in tests] == [["S1:injection", "M1:injection"]] * 20

@@ -163,14 +163,18 @@ def test_nothing_precious_is_replaced_by_a_backup_or_a_restore(tmp_path):
         with pytest.raises(InputError, match="another service is using"):
             restore(tmp_path / "copy", state, "S1")
     whole = (tmp_path / "copy").read_bytes()
-    (tmp_path / "damaged").write_bytes(whole[:-8192] + b"\xff" * 8192)
+    # In the index by time, which nothing but the check reads.
+    with closing(sqlite3.connect(tmp_path / "copy")) as copy:
+        [(page,)] = copy.execute("SELECT rootpage FROM sqlite_master WHERE name LIKE '%by_time'")
+    start = (page - 1) * 4096
+    (tmp_path / "damaged").write_bytes(whole[:start] + b"\xff" * 4096 + whole[start + 4096 :])
     before = (state / "journal.sqlite").read_bytes()
     for attempt, words in (
         (lambda: back_up(state, "S1", state / "journal.sqlite"), "the journal itself"),
         (lambda: back_up(state, "S1", tmp_path / "notes"), "not an earlier backup"),
         (lambda: restore(tmp_path / "notes", state, "S1"), "not a backup"),
         (lambda: restore(tmp_path / "copy", state, "M1"), "belongs to antenna 'S1'"),
-        (lambda: restore(tmp_path / "damaged", state, "S1"), "damaged|malformed"),
+        (lambda: restore(tmp_path / "damaged", state, "S1"), "is damaged"),
     ):
         with pytest.raises(InputError, match=words):
             attempt()
@@ -331,4 +335,6 @@ def test_a_restart_knows_the_latest_live_time_and_commits_survive_a_power_cut(tm
         journal.commit()
     with opened(tmp_path) as journal:
         assert (journal.latest_segment, journal.live_ns) == ((20, 30), 20)
+        journal.add_segments([(5, 25)])
+        assert (journal.latest_segment, journal.live_ns) == ((0, 30), 30)
         assert journal.query("PRAGMA synchronous") == [(2,)]  # FULL

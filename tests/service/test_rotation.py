@@ -6,9 +6,13 @@ import threading
 
 import numpy as np
 import pytest
+from antenna_service import AntennaService, patched
+from running import run
+from sites import read_list
 
 from pipeline.formats.frames import encode_frame
 from pipeline.formats.recording import read_recording
+from pipeline.formats.segments import read_segments
 from pipeline.presets import preset
 from pipeline.service import rotation
 from pipeline.service.rotation import RotatingRecorder
@@ -31,7 +35,7 @@ def frame(config, number):
 
 def kept(recorder, config):
     """The frames' numbers, from the files in the order of their names."""
-    files = sorted(recorder.folder.glob("input-*"))
+    files = sorted(recorder.folder.glob("input-S1-*"))
     return [int(f.samples[0, 0]) for path in files for f in read_recording(path, config)]
 
 
@@ -39,17 +43,21 @@ def test_the_newest_input_is_kept_with_no_gap_within_the_budget_across_restarts(
     for first in (0, 150):
         recorder = RotatingRecorder(config)
         recorder.folder.mkdir(parents=True, exist_ok=True)
-        (recorder.folder / "night.msgpack").write_text("a user's own")
+        others = [
+            recorder.folder / name for name in ("night.msgpack", "input-M1-00000001-5.msgpack")
+        ]
+        for path in others:
+            path.write_text("not its own")
         for number in range(first, first + 150):
             recorder.add(*frame(config, number))
             recorder.write_waiting()
-            used = sum(path.stat().st_size for path in recorder.folder.glob("input-*"))
+            used = sum(path.stat().st_size for path in recorder.folder.glob("input-S1-*"))
             assert used <= 1e6
         recorder.close()
         recorder.run()
     numbers = kept(recorder, config)
     assert numbers == list(range(numbers[0], 300)) and used > 0.9e6
-    assert (recorder.folder / "night.msgpack").exists()
+    assert all(path.exists() for path in others)
 
 
 def test_frames_wait_while_the_disk_is_full_and_no_part_of_one_is_left(config, monkeypatch):
@@ -119,3 +127,18 @@ def test_with_no_budget_nothing_is_kept(tmp_path):
     recorder.add(*frame(config, 0))
     recorder.run()
     assert not list(tmp_path.iterdir())
+
+
+def test_the_service_keeps_its_input_and_replay_finds_the_same_in_it(tmp_path):
+    tables = {"input": {"sample_rate_hz": 8192.0}, "output": {"recording_mb": 4.0}}
+    with AntennaService(tmp_path, "modes", command=patched(), **tables) as service:
+        service.warm_up()
+        _, live = service.hear(snr=25)
+        service.catch_up()
+        assert service.stop() == 0
+    files = sorted((service.state_dir / "recordings").iterdir())
+    assert len(files) > 5
+    run("replay", service.path, *files, "--out", tmp_path / "again.jsonl")
+    [again] = [c for c in read_list(tmp_path / "again.jsonl") if c["snr"] > 15]
+    assert (again["id"], again["snr"]) == (live["id"], pytest.approx(live["snr"], rel=0.02))
+    assert len(read_segments(tmp_path / "again.segments")) == 1

@@ -13,7 +13,7 @@ function factsOf(c) {
       ["Direction", `RA ${degrees(c.ra_deg)} Dec ${degrees(c.dec_deg)}\nor RA ${degrees(ra)} Dec ${degrees(dec)}`],
       error,
       ...(c.calibration_error_deg > 0 ? [["Calibration", `${errorText(c.calibration_error_deg)}, included`]] : []),
-      ["False alarms", falseAlarms(c.far_hz) + (c.far_extrapolated ? ", extrapolated" : "")],
+      ["False alarms", falseAlarms(c.far_hz) + (c.far_extrapolated ? ", extrapolated" : "") + (known(c.background_s) ? `, from ${duration(c.background_s)} of background` : "")],
       ["Peak strain", `${scientific(c.strain, 2)} ± ${fixed((100 * c.strain_error) / c.strain, 0)}%`],
       ["Shape", `${String(c.shape ?? "–").replace("sine_g", "sine-G")}, ${fixed(c.frequency_hz, 0)} Hz, τ ${shortTime(c.duration_s)}`],
     ],

@@ -19,14 +19,19 @@ class LiveTime:
     def __init__(self) -> None:
         self.searched_ns = 0
         """All that has been counted. It depends on the data alone, not on the worker's pace."""
+        self.simulated = False
+        """Whether the data that are being counted now are simulated."""
         self._lock = threading.Lock()
         self._counted_to_ns: int | None = None
         self._cuts: list[Segment] = []
         self._fresh: list[Segment] = []
         """Counted, but its triggers may not hold it yet."""
+        self._fresh_simulated: list[Segment] = []
 
         # The rest is shared between the threads.
         self._counted: list[Segment] = []
+        self._simulated: list[Segment] = []
+        """The time of simulated data, among what has not been taken."""
         self._frontier_ns: int | None = None
         self._held: list[Segment] = []
         self._holes: list[Segment] = []
@@ -56,6 +61,8 @@ class LiveTime:
         self._cuts = [cut for cut in self._cuts if cut[1] > end_ns]
         self._counted_to_ns = end_ns
         self._fresh += segments
+        if self.simulated:
+            self._fresh_simulated += segments
 
     def close(self) -> None:
         """What has not been counted is dead."""
@@ -84,7 +91,10 @@ class LiveTime:
                 if self._counted and self._counted[-1][1] == start:
                     start = self._counted.pop()[0]
                 self._counted.append((start, end))
+            if self._fresh_simulated:
+                self._simulated = union(self._simulated + self._fresh_simulated)
         self._fresh = []
+        self._fresh_simulated = []
 
     @property
     def analysed_ns(self) -> int | None:
@@ -96,6 +106,10 @@ class LiveTime:
 
     def take(self) -> list[Segment]:
         """The live time that has become final since the last call, in the order it was searched."""
+        return [segment for segment, _ in self.take_marked()]
+
+    def take_marked(self) -> list[tuple[Segment, bool]]:
+        """As `take`, with whether each segment's data were simulated."""
         with self._lock:
             final = without(self._counted, self._holes)
             self._counted = []
@@ -107,4 +121,13 @@ class LiveTime:
             # A hole must stay only while it reaches into time that is still to be counted.
             frontier_ns = self._frontier_ns
             self._holes = [h for h in self._holes if frontier_ns and h[1] > frontier_ns]
-            return final
+            marked = [part for segment in final for part in self._marked(segment)]
+            self._simulated = union(
+                part for segment in self._counted for part in within(self._simulated, segment)
+            )
+            return marked
+
+    def _marked(self, segment: Segment) -> list[tuple[Segment, bool]]:
+        simulated = within(self._simulated, segment)
+        real = without([segment], simulated)
+        return sorted([(part, True) for part in simulated] + [(part, False) for part in real])

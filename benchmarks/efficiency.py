@@ -14,6 +14,7 @@ from scipy.optimize import brentq
 from pipeline.formats.frames import Frame
 from pipeline.physics.quadrupole import angle_between_axes, axis_from_angles
 from pipeline.presets import preset
+from pipeline.search.rank.steady_noise import SteadyNoise
 from pipeline.search.replay import Replay
 from pipeline.search.setup import search_setup
 from pipeline.simulate import Noise, Population, Simulator, as_built, uneven_noise
@@ -46,12 +47,11 @@ def threshold(hours):
         print(
             f"  far_hz of one per {name} or less: {counted} waves, {far_hz * live_s:.1f} expected"
         )
-    significance = replay.reporter.ranker.background.significance
-    rank = brentq(lambda rank: np.log(significance(rank, spread_hz).gaussian_hz * DAY_S), 6, 10)
-    print(
-        f"  one a day is ranking_snr {rank:.2f}; {sum(c['ranking_snr'] >= rank for c in found)}"
-        " waves reached it"
-    )
+    significance_at = replay.reporter.ranker.backgrounds.current.significance_at
+    statistic = brentq(lambda at: np.log(significance_at(at, spread_hz).gaussian_hz * DAY_S), 0, 30)
+    rank = SteadyNoise(search_setup(CONFIG), spread_hz).snr_at(-statistic)
+    reached = sum(c["ranking_snr"] >= rank for c in found)
+    print(f"  one a day is ranking_snr {rank:.2f}; {reached} waves reached it")
     return rank
 
 

@@ -86,9 +86,13 @@ class Candidate(msgspec.Struct, kw_only=True):
 
     snr: Annotated[float, msgspec.Meta(ge=0, le=1e100)]
     ranking_snr: float | None = None
+    statistic: float | None = None
+    """The log odds of a wave against noise and disturbances, in which `far_hz` is counted."""
     far_hz: Size
     far_gaussian_hz: Size | None = None
     far_extrapolated: bool = False
+    background_s: Size | None = None
+    """The live time that stands behind `far_hz`."""
 
     beta_deg: float | None = None
     gamma_deg: float | None = None

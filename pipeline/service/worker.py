@@ -6,6 +6,7 @@ import math
 import time
 from collections import deque
 from collections.abc import Callable
+from pathlib import Path
 
 import msgpack
 import msgspec
@@ -16,6 +17,8 @@ from pipeline.events.candidate import Candidate, Location
 from pipeline.events.status import STATES, Status
 from pipeline.journal.journal import Entry, Journal
 from pipeline.journal.raw_samples import Evidence
+from pipeline.journal.reset_request import take_requests
+from pipeline.journal.saved_background import SavedBackground
 from pipeline.journal.warm_state import WarmState
 from pipeline.logs import Throttled
 from pipeline.physics.gpstime import NS, gps_ns_from_unix
@@ -56,7 +59,9 @@ class Worker:
         self._log = Throttled()
         self._live = backlog.live
         self._fitter = Fitter(setup)
-        ranker = Ranker(setup, self._warm.unpack_background(journal.fact("background")))
+        self._state_dir = Path(config.output.state_dir)
+        self._saved_background = SavedBackground(config)
+        ranker = Ranker(setup, self._saved_background.load(journal))
         self._reporter = Reporter(ranker, journal)
         self._saved_model: Model | None = None
         self._saved_at = self.reported_at = time.monotonic()
@@ -177,12 +182,7 @@ class Worker:
                 "noise",
                 self._warm.pack_noise(SavedNoise(condition.active, condition.model.whitening)),
             )
-        if save:
-            self._reporter.ranker.background.advance(condition.live_s)
-            journal.set_fact(
-                "background", self._warm.pack_background(self._reporter.ranker.background.saved)
-            )
-            self._saved_at = time.monotonic()
+        self._keep_background(condition, save)
         journal.commit()
         if journal.problem:
             self._metrics.storage_errors.labels("journal").inc()
@@ -203,6 +203,18 @@ class Worker:
         self.reported_at = time.monotonic()
         self._publish("status", msgpack.packb(self.status.as_record()))
         self._set_gauges(condition)
+
+    def _keep_background(self, condition: Condition, save: bool) -> None:
+        backgrounds = self._reporter.ranker.backgrounds
+        resets = take_requests(self._state_dir)
+        if not (save or resets):
+            return
+        backgrounds.advance(condition.live_s, condition.simulated)
+        for simulated in resets:
+            backgrounds.forget(simulated)
+            structlog.get_logger().warning("background reset on request", simulated=simulated)
+        self._saved_background.save(self._journal, backgrounds.saved)
+        self._saved_at = time.monotonic()
 
     def _status(self, condition: Condition) -> Status:
         journal = self._journal

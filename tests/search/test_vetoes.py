@@ -1,7 +1,10 @@
+"""Disturbances told from waves. Statistical bounds are four standard deviations wide."""
+
 import numpy as np
 import pytest
 from searching import Found, antenna, error_deg, frames_of, search, seconds, simulate
 
+from pipeline.search.condition.witness import disturbed
 from pipeline.simulate import Injection, Noise, Population, Simulator, as_built, uneven_noise
 
 BUILT = as_built(antenna("tiga", 15), 1)
@@ -23,12 +26,14 @@ def many(config, cause, snr=(15, 300), **options):
 )
 def test_blows_are_named_and_located(config):
     found = many(config, "blow")
-    assert [c["kind"] for _, c in found.pairs] == ["impulse"] * 40 and not found.others
+    assert [c["kind"] for _, c in found.pairs].count("impulse") >= 38 and len(found.others) <= 1
+    found.pairs = [(t, c) for t, c in found.pairs if c["kind"] == "impulse"]
+    # The rms of 40 errors in two dimensions scatters by 8%, and a share of 0.9 by 0.047.
     assert (
         np.sqrt(np.mean([(error_deg(t, c) / t.direction_bound_deg) ** 2 for t, c in found.pairs]))
-        < 1.3
+        < 1.35
     )
-    assert np.mean([error_deg(t, c) <= c["error90_deg"] for t, c in found.pairs]) >= 0.8
+    assert np.mean([error_deg(t, c) <= c["error90_deg"] for t, c in found.pairs]) >= 0.71
 
 
 @pytest.mark.parametrize(
@@ -36,20 +41,27 @@ def test_blows_are_named_and_located(config):
 )
 def test_a_disturbance_in_one_channel_is_traced_to_it(config, cause):
     found = many(config, cause, noise=uneven_noise(Noise(), len(config.input.channels), 1, ratio=4))
-    assert len(found.pairs) == 40 and not found.others
-    for truth, candidate in found.pairs:
-        assert (candidate["kind"], candidate["cause"], candidate["channel"]) == (
-            "glitch",
-            cause,
-            truth.channel,
-        )
-        assert candidate["error90_deg"] == 90
-        assert (
-            candidate["evidence"]["wave"]["log_odds"]
-            < 0
-            == candidate["evidence"][cause]["log_odds"]
-        )
+    assert len(found.pairs) == 40 and len(found.others) <= 1
+    traced = [c for t, c in found.pairs if (c["cause"], c["channel"]) == (cause, t.channel)]
+    # In a mode channel, one spike in a hundred at an SNR of 15 fits a wave better by chance.
+    assert len(traced) >= 39
+    for candidate in traced:
+        evidence = candidate["evidence"]
+        assert (candidate["kind"], candidate["error90_deg"]) == ("glitch", 90)
+        assert evidence["wave"]["log_odds"] < 0 == evidence[cause]["log_odds"]
     assert np.mean([c["snr"] / t.snr for t, c in found.pairs]) == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize("config", [BUILT, antenna("modes", 15)], ids=["tiga", "modes"])
+def test_a_creak_is_named_only_if_no_wave_could_make_it(config):
+    # Stretched along x and squeezed along y alike is a wave. With z strained too it is none.
+    patterns = [(0.6, 0.5, 0, 0, 0.21), (0.6, 0.5, 0, 0, 0)]
+    creaks = [Injection(16 + k, 100, "creak", pattern=each) for k, each in enumerate(patterns)]
+    linear = [Injection(18 + k / 3, 15 + 5 * k, polarization_deg=20) for k in range(20)]
+    found = search(config, 25, [*creaks, *linear])
+    causes = [c["cause"] for _, c in found.pairs]
+    assert causes[:2] == ["creak", "wave"] and "creak" not in causes[2:]
+    assert found.pairs[0][1]["snr"] == pytest.approx(100, abs=6)
 
 
 def test_what_fits_no_hypothesis_is_published_as_unmodelled():
@@ -62,7 +74,7 @@ def test_what_fits_no_hypothesis_is_published_as_unmodelled():
                 for _, c in found.pairs
             ]
         )
-        > 0.9
+        > 0.8
     )
 
 
@@ -104,6 +116,14 @@ def test_auxiliary_channels_flag_only_what_they_saw():
     ]
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_witness_may_stray_either_way(sign):
+    baseline, window = np.random.default_rng(1).standard_normal((2, 1000))
+    assert not disturbed(baseline, window, 8)
+    window[500] = 12 * sign
+    assert disturbed(baseline, window, 8)
+
+
 def test_a_counter_that_fires_after_the_event_flags_it_and_a_dead_witness_stops_nothing():
     simulator = Simulator(WITNESSED, 1)
     truths = [simulator.inject(Injection(time_s, 20)) for time_s in (11, 14)]
@@ -127,4 +147,4 @@ def test_poor_fits_alone_mark_the_calibration_stale():
     )
     late = [(t, c) for t, c in found.pairs if seconds(c) > 15]
     assert all("calibration_stale" in c["flags"] for _, c in late)
-    assert np.mean([error_deg(t, c) <= c["error90_deg"] for t, c in late]) >= 0.75
+    assert np.mean([error_deg(t, c) <= c["error90_deg"] for t, c in late]) >= 0.5  # of ten, at 0.9

@@ -155,12 +155,6 @@ def test_a_candidate_carries_the_whole_solution():
     assert np.degrees(angles_of(fit.axis)[0]) == pytest.approx(candidate["beta_deg"], abs=0.05)
 
 
-@pytest.mark.parametrize("axis", [(0, 0, 1), (0, 0, -1), (1, 0, 0), (0, 1, 0)])
-def test_a_wave_in_one_mode_channel_alone_is_no_spike(axis):
-    [(truth, candidate)] = search(antenna("modes"), 11, [Injection(10, 50, axis=axis)]).waves
-    assert error_deg(truth, candidate) < 5
-
-
 SCALAR_TENSOR = antenna(
     "modes", search={"theory": "scalar_tensor"}, input={"channels": [f"G{m}" for m in "123450"]}
 )

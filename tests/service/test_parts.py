@@ -23,11 +23,9 @@ from pipeline.events.segments import around, union, without
 from pipeline.formats.recording import read_recording
 from pipeline.journal.journal import Journal
 from pipeline.journal.raw_samples import Evidence
-from pipeline.journal.warm_state import WarmState
 from pipeline.network.recovery import RecoveryClient
 from pipeline.network.source import Source
 from pipeline.presets import preset
-from pipeline.search.rank.background import Counts
 from pipeline.search.trigger.livetime import LiveTime
 from pipeline.service.backlog import CAPACITY, Backlog, Job
 from pipeline.service.metrics import Metrics
@@ -123,16 +121,6 @@ def test_evidence_stays_within_its_limit_across_restarts_and_a_new_numbering(tmp
     assert keep([2, 10]) == [1, 2, 9, 10]
     [frame] = read_recording(tmp_path / "evidence" / "0000000002.msgpack", config)
     assert (frame.samples == raw.T).all()
-
-
-def test_saved_state_is_tied_to_its_configuration_and_its_bytes():
-    counts = Counts(np.arange(12.0).reshape(2, 2, 3), np.array([1.0, 2.0]))
-    stored = WarmState(preset()).pack_background(counts)
-    moved = WarmState(preset(output={"http": "127.0.0.1:9000"}, search={"warmup_s": 10}))
-    assert (moved.unpack_background(stored).counts == counts.counts).all()
-    assert WarmState(preset(search={"bank": False})).unpack_background(stored) is None
-    for spoilt in (stored[:-1] + b"\x01", stored[:40], b"", "text", None):
-        assert moved.unpack_background(spoilt) is None
 
 
 def test_recovery_comes_in_bounded_pages(tmp_path):

@@ -1,15 +1,12 @@
 """What survives a kill -9: candidates, their numbering, the live time and the noise model."""
 
 import signal
-from contextlib import closing
 
 import pytest
 from antenna_service import WARMUP_S, AntennaService, patched
 from msgspec.structs import replace
 
 from pipeline.config.schema import config_text
-from pipeline.journal.journal import Journal
-from pipeline.journal.warm_state import WarmState
 from pipeline.network.client import Client
 from pipeline.simulate import Line, Simulator
 
@@ -78,10 +75,6 @@ def test_a_saved_model_that_no_longer_fits_is_not_used(tmp_path):
 
         def restart_warms_up_again():
             assert service.stop() == 0
-            # The background goes on across restarts.
-            with closing(Journal(service.state_dir, "S1")) as journal:
-                background = WarmState(service.config).unpack_background(journal.fact("background"))
-            assert background.counts[-1, 0, 100:].sum() == pytest.approx(1, rel=0.01)
             service.start()
             began_ns = service.simulator.gps_ns
             service.warm_up()

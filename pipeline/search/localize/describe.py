@@ -20,11 +20,12 @@ from pipeline.physics.arrays import Complexes
 from pipeline.physics.burst import polarization_ellipse
 from pipeline.physics.gpstime import utc_text
 from pipeline.physics.inverse import solve
-from pipeline.physics.likelihood import Source
+from pipeline.physics.likelihood import SourceModel
 from pipeline.physics.quadrupole import angles_of
 from pipeline.physics.sky import lab_to_icrs, ra_dec_deg
 from pipeline.search.localize.finding import Finding
 from pipeline.search.localize.hypotheses.base import Description
+from pipeline.search.localize.waveform import is_resolved
 from pipeline.search.provenance import software
 
 _SERIES_HALF = 32
@@ -37,7 +38,7 @@ def describe(finding: Finding, calibration_stale: bool) -> Candidate:
     setup = finding.inquiry.setup
     trigger = finding.inquiry.trigger
     best = finding.best
-    site = setup.config.antenna.site
+    site = trigger.calibration.config.antenna.site
     axis = finding.sky.joint.axis
     beta, gamma = angles_of(axis)
     ra_deg, dec_deg = ra_dec_deg(lab_to_icrs(site, finding.gps_ns) @ axis)
@@ -90,9 +91,9 @@ def _identifier(antenna: str, gps_ns: int) -> str:
 
 
 def _evidence(finding: Finding) -> dict[str, Evidence]:
-    best = finding.best.log_evidence
+    best = finding.best.log_odds
     return {
-        each.cause: Evidence(math.sqrt(each.snr2), each.log_evidence - best)
+        each.cause: Evidence(math.sqrt(each.snr2), each.log_odds - best)
         for each in finding.hypotheses
     }
 
@@ -123,15 +124,16 @@ def _add_waveform(candidate: Candidate, finding: Finding) -> None:
     impulse = model.baseband.rate_hz * template.area_s / 2
     strain_per_unit = model.strain_unit * snippet.counts_per_unit / impulse
 
-    resolved = template.tau_s >= 2 * model.bank.shortest_s
+    resolved = is_resolved(finding.inquiry.modes, template)
     candidate.shape = template.shape if resolved else "burst"
     candidate.frequency_hz = template.offset_hz + model.baseband.centre_hz
     candidate.duration_s = template.tau_s
 
     polarizations = [abs(amplitude) * strain_per_unit for amplitude in joint.amplitudes.tolist()]
     candidate.strain = math.hypot(*polarizations[:2])
-    snr = math.sqrt(max(joint.snr2, 1))
-    candidate.strain_error = math.hypot(*polarizations) * finding.error_scale / snr
+    is_glitch = finding.sky is not finding.best
+    error_share = joint.amplitude_error_share if is_glitch else finding.sky.errors.strain_share
+    candidate.strain_error = math.hypot(*polarizations) * error_share * finding.error_scale
     candidate.hrss = candidate.strain * math.sqrt(template.energy_s / 2)
     if model.modes == 6:
         candidate.scalar_strain = math.hypot(*polarizations[2:])
@@ -152,7 +154,7 @@ def _add_waveform(candidate: Candidate, finding: Finding) -> None:
     )
 
 
-def _eigen_solution(modes: Complexes, strain_per_unit: float, source: Source) -> EigenSolution:
+def _eigen_solution(modes: Complexes, strain_per_unit: float, source: SourceModel) -> EigenSolution:
     loudest_phase = cmath.phase(modes @ modes) / 2
     quadrature = (modes * cmath.exp(-1j * loudest_phase)).real
     solution = solve(quadrature * strain_per_unit, source)

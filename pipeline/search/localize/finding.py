@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from pipeline.events.kinds import Kind
-from pipeline.search.localize.hypotheses import Hypothesis, Inquiry, SkyHypothesis
+from pipeline.search.localize.hypotheses import Hypothesis, Inquiry, SkyHypothesis, Wave
 from pipeline.search.localize.snippet import Residual
 
 
@@ -13,11 +13,7 @@ class Finding:
     inquiry: Inquiry
     hypotheses: list[Hypothesis]
     """The best first."""
-    sky: SkyHypothesis
-    """The best, if that has a direction.
-
-    A glitch is described by the wave that is nearest to it.
-    """
+    wave: Wave
     gps_ns: int
     residual: Residual
     explained: bool
@@ -27,6 +23,11 @@ class Finding:
     @property
     def best(self) -> Hypothesis:
         return self.hypotheses[0]
+
+    @property
+    def sky(self) -> SkyHypothesis:
+        """The best, if that has a direction. A glitch is described by the wave nearest to it."""
+        return self.best if isinstance(self.best, SkyHypothesis) else self.wave
 
     @property
     def kind(self) -> Kind:

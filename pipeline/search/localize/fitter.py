@@ -18,14 +18,13 @@ from pipeline.search.localize.hypotheses import (
 )
 from pipeline.search.localize.hypotheses.sky import wave_source
 from pipeline.search.localize.misfit import MisfitMonitor
+from pipeline.search.localize.profile import profile_of
 from pipeline.search.localize.snippet import Snippet
-from pipeline.search.localize.waveform import Template
+from pipeline.search.localize.template import Template
 from pipeline.search.provenance import software
 from pipeline.search.setup import Setup
 from pipeline.search.trigger.dispatch import Trigger
 
-# The joint fit raises a squared SNR by less than 5%.
-_BEFORE_JOINT_FIT = 0.95
 # The baseband has two samples for each that is independent, so nearer peaks are not resolved.
 _SAME_PEAK_SAMPLES = 3
 
@@ -46,27 +45,33 @@ class Fitter:
 
     def fit(self, trigger: Trigger) -> Event | None:
         """None if it is too faint to count, or is the event that was fitted last."""
-        inquiry = Inquiry(self._setup, trigger, Snippet(trigger.whitened), self._setup.least_snr**2)
-        self.latest = finding = self._find(inquiry)
+        stale = self.misfits.too_high or bool(trigger.calibration.stale_reason)
+        snippet = Snippet(trigger.whitened)
+        finding = self._find(
+            Inquiry(self._setup, trigger, snippet, self._setup.least_snr**2, stale)
+        )
+        self.latest = finding
         if finding is None:
             return None
         candidate: Candidate | None = None
         if finding.ranking_snr >= self._setup.settings.snr_threshold:
-            stale = self.misfits.too_high or bool(trigger.calibration.stale_reason)
-            candidate = describe(finding, stale)
+            candidate = describe(finding, self.misfits.too_high or stale)
         return Event(
             gps_ns=finding.gps_ns,
             live_s=trigger.live_s,
             kind=finding.kind,
             ranking_snr=finding.ranking_snr,
-            spread_hz=inquiry.snippet.band.spread_hz,
+            spread_hz=snippet.band.spread_hz,
             candidate=candidate,
+            profile=profile_of(finding),
+            simulated=trigger.simulated,
+            injection=any(start <= finding.gps_ns < end for start, end in trigger.injections),
         )
 
     def _find(self, inquiry: Inquiry) -> Finding | None:
         hypotheses = _by_evidence(inquiry)
         wave = next((each for each in hypotheses if isinstance(each, Wave)), None)
-        if wave is None or hypotheses[0].ranking_snr2 < _BEFORE_JOINT_FIT * inquiry.least_snr2:
+        if wave is None or not inquiry.is_an_event(hypotheses[:1]):
             return None
         best = hypotheses[0]
         sky: SkyHypothesis = wave
@@ -83,9 +88,11 @@ class Fitter:
 
         residual = best.residual()
         whitened = inquiry.trigger.whitened
-        verdict = self.misfits.judge(whitened.model, best, residual, whitened.persists)
+        # The misfit of what may be a creak says nothing of the calibration.
+        learn = all(each.snr2 <= best.support.snr2 for each in hypotheses if each.cause == "creak")
+        verdict = self.misfits.judge(whitened.model, best, residual, whitened.persists, learn)
         error_scale = verdict.error_scale * sky.joint.widening
-        return Finding(inquiry, hypotheses, sky, gps_ns, residual, verdict.explained, error_scale)
+        return Finding(inquiry, hypotheses, wave, gps_ns, residual, verdict.explained, error_scale)
 
     def _is_the_last_event(self, gps_ns: int, template: Template | None) -> bool:
         """Two triggers can lead to one peak, or to one long signal."""
@@ -106,4 +113,4 @@ def _by_evidence(inquiry: Inquiry) -> list[Hypothesis]:
     for hypothesis in HYPOTHESES:
         if found := hypothesis.fit(inquiry, fitted):
             fitted.append(found)
-    return sorted(fitted, key=lambda each: -each.log_evidence)
+    return sorted(fitted, key=lambda each: -each.log_odds)

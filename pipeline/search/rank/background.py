@@ -1,10 +1,7 @@
-"""The false-alarm rate: how often this antenna's own noise makes a wave of at least a given ranking
-SNR.
+"""The false-alarm rate: how often this antenna makes a wave with at least a given statistic.
 
-It has two parts. Steady noise has a Gaussian tail, whose form is known and whose height is fitted
-to the counted triggers. Each event too loud for that tail adds a power law of its own. Both are
-kept over the last ten minutes and over the last month of live time, and the higher rate counts, so
-it rises as soon as the data turn glitchy.
+It is a count of the earlier events, each ranked as it would be now. Where the count runs out, the
+events of steady noise go on by their known law, and the others by their measured spacing.
 """
 
 import math
@@ -12,113 +9,140 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.physics.arrays import Array
+from pipeline.physics.arrays import Reals
+from pipeline.search.localize.event import Event
+from pipeline.search.rank.history import MOST_ROWS, NOISE, History
+from pipeline.search.rank.rates import Rates, remembered_s
+from pipeline.search.rank.steady_noise import SteadyNoise
 from pipeline.search.setup import Setup
 
-HORIZONS_S = np.array([600.0, 30 * 86400.0])
-LOWEST_HZ = 1e-20
+LONGEST_EXTRAPOLATION = 1000
+"""No event is called rarer than one in so many times the background's live time."""
 
-_RATIO = 1.01
-_BINS = 800
-_EDGES = 4.0 * _RATIO ** np.arange(_BINS)
-_PRIOR_COUNTS = 3.0  # the theoretical height is trusted as much as this many counted triggers
-_FORM_COUNTS = 8.0  # and the form as much as this many
-_FITTED_BINS = 12
-_OUTLIER = 0.01  # expected count of Gaussian events, below which one that is seen is not Gaussian
-_VETO_LEAK = 0.05  # for each vetoed disturbance, this many like it are taken to pass as waves
-_SLOPE = 4  # a disturbance twice as loud is taken to be 16 times as rare
-_SHORTEST_S = 30.0
+# The height of the steady noise's law is right to about 60%, and its form between one SNR and
+# another to about 35%. Counts of these sizes have such errors.
+_HEIGHT_COUNTS = 3.0
+_FORM_COUNTS = 8.0
+# The spacing of the rarest disturbances is measured on this many, to about 20%.
+_TAIL_EVENTS = 20
+# If the odds were exact, the rate would fall by e for each unit of the statistic. That is trusted
+# as much as this many events, and the rate is never taken to fall faster.
+_TAIL_PRIOR_EVENTS = 5
+_LEAST_LIVE_S = 1e-3
+_GOLDEN_RATIO = (1 + math.sqrt(5)) / 2  # whose multiples are spread evenly, modulo 1
 
 
 class Significance(NamedTuple):
+    statistic: float
     far_hz: float
     gaussian_hz: float
+    """The part of `far_hz` that steady noise accounts for."""
     extrapolated: bool
+    background_s: float
 
 
-class Counts(NamedTuple):
-    counts: Array
-    """Shape (horizons, 2, bins): waves, then vetoed events."""
-    live_s: Array
+class Learnt(NamedTuple):
+    """All that a background has learnt."""
+
+    history: History
+    live_s: float
 
 
 class Background:
-    def __init__(self, setup: Setup, saved: Counts | None = None) -> None:
-        self._bank = setup.bank
-        self._width_hz = setup.baseband.width_hz
-        self._modes = setup.response.modes
-        self._counts = saved.counts.copy() if saved else np.zeros((len(HORIZONS_S), 2, _BINS))
-        self._live_s = saved.live_s.copy() if saved else np.zeros(len(HORIZONS_S))
-        self._seen_s = 0.0
-        self._first = int(np.searchsorted(_EDGES, setup.counted_snr))
-        self._curve: tuple[float, Array] = (0.0, _EDGES)
+    def __init__(self, setup: Setup, saved: Learnt | None = None) -> None:
+        self._setup = setup
+        self._history = saved.history if saved else History.empty()
+        self._live_s = saved.live_s if saved else 0.0
+        self._steady: SteadyNoise | None = None
+        self._rates: Rates | None = None
 
     @property
-    def saved(self) -> Counts:
-        return Counts(self._counts.copy(), self._live_s.copy())
+    def saved(self) -> Learnt:
+        return Learnt(self._history, self._live_s)
 
-    def gaussian_hz(self, rank: Array | float, spread_hz: float) -> Array:
-        """Hotelling's tube formula: the volume of the family of templates sets the rate of its
-        maxima.
+    def add_live_time(self, seconds: float) -> None:
+        if seconds > 0:
+            self._live_s += seconds
+            self._rates = None
 
-        A short burst ranges over time, direction and polarization; the bank adds frequency and
-        duration.
-        """
-        power = np.square(rank)
-        bank = self._bank
-        durations = math.log(bank.longest_s / bank.shortest_s)
-        rate = 1.25 * spread_hz * power**2.5
-        rate = rate + 0.1 * self._width_hz * durations * (power + bank.penalty) ** 3.5 * math.exp(
-            -bank.penalty / 2
-        )
-        return np.asarray(rate * (power / 4) ** (self._modes - 5) * np.exp(-power / 2))
+    def add(self, event: Event) -> None:
+        rates = self._present_rates()
+        row = self._row(event)
+        row = row._replace(shares=rates.judge(row)[1])
+        if not np.isfinite(row.shares).all():
+            raise ArithmeticError("the event's origin could not be judged")
+        history = rates.revised()
+        if len(history.counts) >= MOST_ROWS:
+            history = history.thinned(*rates.importance(), history.live_s.max() * _GOLDEN_RATIO % 1)
+        self._history = history.with_event(row)
+        self._rates = None
 
-    def advance(self, live_s: float) -> None:
-        """To this much live time since the search started."""
-        kept = np.exp(-max(0.0, live_s - self._seen_s) / HORIZONS_S)
-        self._counts *= kept[:, None, None]
-        self._live_s = self._live_s * kept + HORIZONS_S * (1 - kept)
-        self._seen_s = max(live_s, self._seen_s)
+    def significance(self, event: Event) -> Significance:
+        """Of an event that has not been added."""
+        statistic, _ = self._present_rates().judge(self._row(event))
+        return self.significance_at(statistic, event.spread_hz)
 
-    def add(self, rank: float, is_wave: bool) -> None:
-        self._counts[:, 0 if is_wave else 1, self._bin(rank)] += 1
-
-    def significance(self, rank: float, spread_hz: float) -> Significance:
+    def significance_at(self, statistic: float, spread_hz: float) -> Significance:
         """`spread_hz` is the rms width of the sensitive band."""
-        if self._curve[0] != spread_hz:
-            self._curve = spread_hz, self.gaussian_hz(_EDGES, spread_hz)
-        curve = self._curve[1]
-        first = self._first
-        above = self._bin(rank) + 1
-        tail_hz = float(self.gaussian_hz(rank, spread_hz))
-        reach = np.minimum(_EDGES * _RATIO / rank, 1) ** _SLOPE
-        # Of its own bin that lies above it.
-        share = min(max(math.log(_EDGES[above - 1] * _RATIO / rank, _RATIO), 0), 1)
-        rates = []
-        gaussian = []
-        for (waves, vetoed), live_s in zip(
-            self._counts, np.maximum(self._live_s, _SHORTEST_S).tolist(), strict=True
-        ):
-            expected = live_s * float(curve[first] - curve[first + _FITTED_BINS])
-            height = (_PRIOR_COUNTS + float(waves[first : first + _FITTED_BINS].sum())) / (
-                _PRIOR_COUNTS + expected
-            )
-            loud = int((curve > _OUTLIER / (height * live_s)).sum())
-            outliers = float((waves[loud:] + _VETO_LEAK * vetoed[loud:]) @ reach[loud:])
-            counted = float(waves[above:].sum() + waves[above - 1] * share)
-            # Where the tail has been counted, the count outweighs the formula, which is right only
-            # far out.
-            steady = counted - float(waves[max(loud, above - 1) :].sum())
-            fitted_hz = height * tail_hz
-            gaussian.append(
-                fitted_hz * (_FORM_COUNTS + max(steady, 0)) / (_FORM_COUNTS + fitted_hz * live_s)
-            )
-            rates.append(
-                max(gaussian[-1] + outliers / live_s, (counted - 2 * math.sqrt(counted)) / live_s)
-            )
-        extrapolated = float(self._counts[-1, 0, above - 1 :].sum()) < 0.5
-        return Significance(max(*rates, LOWEST_HZ), max(gaussian[-1], LOWEST_HZ), extrapolated)
+        rates = self._present_rates()
+        history = self._history
+        wave_hz = rates.row_hz * history.is_wave
+        steady_hz = wave_hz * history.shares[:, NOISE]
+        gaussian_hz = self._gaussian_hz(statistic, spread_hz, steady_hz)
+        far_hz = gaussian_hz + self._disturbance_hz(statistic, wave_hz - steady_hz)
 
-    @staticmethod
-    def _bin(rank: float) -> int:
-        return min(max(int(math.log(max(rank, 1) / _EDGES[0], _RATIO)), 0), _BINS - 1)
+        background_s = max(remembered_s(self._live_s), _LEAST_LIVE_S)
+        far_hz = max(far_hz, 1 / (LONGEST_EXTRAPOLATION * background_s))
+        counted = rates.counts @ (history.is_wave & (rates.statistics >= statistic))
+        return Significance(statistic, far_hz, gaussian_hz, bool(counted < 0.5), background_s)
+
+    def _gaussian_hz(self, statistic: float, spread_hz: float, steady_hz: Reals) -> float:
+        """The law, with its height fitted to the counts. Where those are many, they take over."""
+        rates = self._present_rates()
+        law = self._steady_noise(spread_hz)
+
+        def corrected(law_hz: float, reached: float, trust: float) -> float:
+            counted = float(steady_hz @ (rates.statistics >= reached)) * rates.span_s
+            return (trust + counted) / (trust + law_hz * rates.span_s)
+
+        # Disturbances only lower a statistic, so noise needs at least this SNR to reach it.
+        snr = max(law.snr_at(-statistic), self._setup.least_snr)
+        complete_snr = self._setup.counted_snr
+        complete = -law.log_density(complete_snr)
+        height = corrected(law.rate_hz(complete_snr), complete, _HEIGHT_COUNTS)
+        law_hz = height * law.rate_hz(snr)
+        return law_hz * corrected(law_hz, statistic, _FORM_COUNTS)
+
+    def _disturbance_hz(self, statistic: float, row_hz: Reals) -> float:
+        """Those that reach the statistic, and a part of the next one below."""
+        rates = self._present_rates()
+        reached = rates.statistics >= statistic
+        shortfalls = statistic - rates.statistics[~reached]
+        events, spacing = self._tail()
+        # An exponential tail, averaged over the doubt about its scale, is Lomax's distribution.
+        chances = (1 + shortfalls / (events * spacing)) ** -events
+        next_hz = (row_hz[~reached] * chances).max(initial=0)
+        return float(row_hz @ reached + next_hz)
+
+    def _tail(self) -> tuple[int, float]:
+        """How many events measure it, and the rise in the statistic for each e-fold of rate."""
+        history = self._history
+        disturbances = history.is_wave & (history.shares[:, NOISE] < 0.5)
+        rarest = np.sort(self._present_rates().statistics[disturbances])[-_TAIL_EVENTS:]
+        excesses = rarest[1:] - rarest[:1]
+        events = _TAIL_PRIOR_EVENTS + len(excesses)
+        return events, max(1.0, (_TAIL_PRIOR_EVENTS + float(excesses.sum())) / events)
+
+    def _row(self, event: Event) -> History:
+        log_noise_hz = self._steady_noise(event.spread_hz).log_density(event.profile.wave_snr)
+        return History.of(event.profile, log_noise_hz, event.kind == "wave", self._live_s)
+
+    def _present_rates(self) -> Rates:
+        if self._rates is None:
+            self._rates = Rates(self._history, self._live_s)
+        return self._rates
+
+    def _steady_noise(self, spread_hz: float) -> SteadyNoise:
+        if self._steady is None or self._steady.spread_hz != spread_hz:
+            self._steady = SteadyNoise(self._setup, spread_hz)
+        return self._steady

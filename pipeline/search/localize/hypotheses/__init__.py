@@ -5,10 +5,24 @@ that would fit as well. A wave can take more forms than the others, so it must f
 """
 
 from pipeline.search.localize.hypotheses.base import Hypothesis, Inquiry
-from pipeline.search.localize.hypotheses.channel import Kick, Spike
+from pipeline.search.localize.hypotheses.channel import ChannelGlitch, Kick, Spike
+from pipeline.search.localize.hypotheses.creak import Creak
+from pipeline.search.localize.hypotheses.jumps import GainChange, Slip
+from pipeline.search.localize.hypotheses.readout import Dropout, LevelStep
 from pipeline.search.localize.hypotheses.sky import Blow, SkyHypothesis, Wave
 
-HYPOTHESES: tuple[type[Hypothesis], ...] = (Kick, Spike, Wave, Blow)
-"""In the order in which they are fitted: the cheap ones first, so that the others may be spared."""
+HYPOTHESES: tuple[type[Hypothesis], ...] = (
+    Kick,
+    Spike,
+    Wave,
+    Blow,
+    Creak,
+    LevelStep,
+    Dropout,
+    Slip,
+    GainChange,
+    ChannelGlitch,
+)
+"""In the order in which they are fitted. Each may be spared by what came before it."""
 
 __all__ = ["HYPOTHESES", "Hypothesis", "Inquiry", "SkyHypothesis", "Wave"]

@@ -9,20 +9,23 @@ import numpy as np
 
 from pipeline.physics.arrays import Complexes, Integers, Reals
 from pipeline.physics.burst import burst_axis
-from pipeline.physics.likelihood import DirectionFit, Source, fit_direction, power_bound
+from pipeline.physics.likelihood import DirectionFit, SourceModel, fit_direction, power_bound
 from pipeline.physics.quadrupole import above_horizon
 from pipeline.search.localize.hypotheses.base import (
     Description,
     Hypothesis,
     Inquiry,
     OccamFactor,
+    Support,
 )
 from pipeline.search.localize.joint import Joint, refine_jointly
 from pipeline.search.localize.snippet import Residual
+from pipeline.search.localize.uncertainty import Errors, errors_of
+from pipeline.search.localize.waveform import is_resolved
 from pipeline.search.setup import Setup
 
 # A direction is two dimensions, and p complex polarizations of unit size are 2p - 1 more.
-_OCCAM: dict[Source, OccamFactor] = {
+OCCAM: dict[SourceModel, OccamFactor] = {
     # A half sky of 2π times the unit sphere in four dimensions, 2π²: (2π)^(5/2) / 4π³.
     "wave": OccamFactor(share=0.8, dimensions=5),
     # Likewise with the unit sphere in six dimensions, π³: (2π)^(7/2) / 2π⁴.
@@ -36,11 +39,11 @@ _WAVE_PRIOR = 2.0
 _GRID_MARGIN = 1.1
 # Noise alone curves a flat ridge of the likelihood less than this.
 _RIDGE_RADIANS = 0.25
-# However loud a signal, its time is defined only as well as the template resembles it.
+# However loud a signal, its time is defined only as well as a template resembles it.
 _TIME_FLOOR_PER_TAU = 0.02
 
 
-def wave_source(setup: Setup) -> Source:
+def wave_source(setup: Setup) -> SourceModel:
     """The polarizations that the configured theory allows."""
     return "scalar_tensor" if setup.settings.theory == "scalar_tensor" else "wave"
 
@@ -48,22 +51,27 @@ def wave_source(setup: Setup) -> Source:
 class SkyHypothesis(Hypothesis):
     """The freely fitted waveform, from the best direction for one kind of source."""
 
-    def __init__(self, inquiry: Inquiry, source: Source) -> None:
+    def __init__(self, inquiry: Inquiry, source: SourceModel) -> None:
         self._inquiry = inquiry
         self._snippet = inquiry.snippet
-        self._waveform, self.penalty = inquiry.free_fit
-        self.source: Source = source
+        self._waveform, self._penalty = inquiry.free_fit
+        self._refined = False
+        self.source: SourceModel = source
         self.time_s = self._waveform.template.time_s
+        self.is_long = is_resolved(inquiry.modes, self._waveform.template)
+
+    @property
+    def snr2(self) -> float:
+        return self.joint.snr2 if self._refined else self.support.snr2
 
     @classmethod
     def _can_matter(cls, inquiry: Inquiry, earlier: Sequence[Hypothesis]) -> bool:
         """No direction fits better than free mode amplitudes do."""
-        waveform, penalty = inquiry.free_fit
-        most_snr2 = max([waveform.snr2 - penalty, *(other.ranking_snr2 for other in earlier)])
+        most_snr2 = max([inquiry.free_fit.ranking_snr2, *(each.ranking_snr2 for each in earlier)])
         return most_snr2 >= inquiry.least_snr2
 
-    def _evidence_at(self, snr2: float) -> float:
-        return (snr2 - self.penalty) / 2 + _OCCAM[self.source].log(snr2)
+    def _support_at(self, snr2: float) -> Support:
+        return Support(snr2, OCCAM[self.source], self._penalty)
 
     def _start(self) -> Reals | None:
         """A direction to climb from, besides the grid's best."""
@@ -77,11 +85,16 @@ class SkyHypothesis(Hypothesis):
     @cached_property
     def joint(self) -> Joint:
         """The template and the direction, fitted together."""
-        return refine_jointly(self._snippet, self._waveform, self.direction, self.source)
+        inquiry = self._inquiry
+        return refine_jointly(inquiry.modes, inquiry.free_fit, self.direction, self.source)
+
+    @cached_property
+    def errors(self) -> Errors:
+        return errors_of(self._inquiry.modes, self.joint)
 
     def refine(self) -> None:
         """Take the SNR and the time from the joint fit."""
-        self.snr2 = self.joint.snr2
+        self._refined = True
         self.time_s = self.joint.waveform.template.time_s
 
     def signal(self) -> Complexes:
@@ -108,10 +121,10 @@ class SkyHypothesis(Hypothesis):
 
     def describe(self, error_scale: float) -> Description:
         joint = self.joint
-        time_error_s = math.hypot(
-            joint.time_error_s * error_scale / joint.widening,
-            _TIME_FLOOR_PER_TAU * joint.waveform.template.tau_s,
-        )
+        time_error_s = self.errors.time_s * error_scale / joint.widening
+        if not joint.fits_template:
+            floor_s = _TIME_FLOOR_PER_TAU * joint.waveform.template.tau_s
+            time_error_s = math.hypot(time_error_s, floor_s)
         if normal := self._plane_normal():
             return Description(time_error_s, plane_normal=normal)
         radius = self.direction.error_radius(0.9, error_scale)
@@ -144,9 +157,12 @@ class Wave(SkyHypothesis):
         if not cls._can_matter(inquiry, earlier):
             return None
         wave = cls(inquiry, wave_source(inquiry.setup))
-        wave.snr2 = wave.direction.power
-        wave.log_evidence = wave._evidence_at(wave.snr2) + _WAVE_PRIOR
+        wave.support = wave._support_at(wave.direction.power)
         return wave
+
+    @property
+    def log_prior(self) -> float:
+        return _WAVE_PRIOR
 
     def _start(self) -> Reals:
         """The paper's eigenvector."""
@@ -164,9 +180,9 @@ class Blow(SkyHypothesis):
         if not cls._can_matter(inquiry, earlier):
             return None
         blow = cls(inquiry, "impulse")
-        blow.snr2 = power_bound(blow._waveform.z, blow._waveform.information, "impulse")
-        to_beat = max(other.log_evidence for other in earlier)
-        if blow._evidence_at(_GRID_MARGIN * blow.snr2) > to_beat:
-            blow.snr2 = blow.direction.power
-        blow.log_evidence = blow._evidence_at(blow.snr2)
+        snr2 = power_bound(blow._waveform.z, blow._waveform.information, "impulse")
+        to_beat = max(other.log_odds for other in earlier)
+        if blow._support_at(_GRID_MARGIN * snr2).log_evidence() > to_beat:
+            snr2 = blow.direction.power
+        blow.support = blow._support_at(snr2)
         return blow

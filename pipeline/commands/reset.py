@@ -1,0 +1,34 @@
+"""`spherewatch reset`: has the service forget its background."""
+
+from pathlib import Path
+
+import click
+
+from pipeline.errors import InputError
+
+
+@click.command("reset")
+@click.argument("config_path", metavar="CONFIG", type=click.Path(path_type=Path))
+@click.option("--simulated", is_flag=True, help="Forget that of simulated data instead.")
+def command(config_path: Path, simulated: bool) -> None:
+    """Forget the background from which false-alarm rates are counted, and count it afresh.
+
+    Use it after the antenna has been repaired, or after test signals that were not marked. A
+    running service does it within a second, and a stopped one when it starts. Candidates, live
+    time and the noise model are kept.
+    """
+    from pipeline.config.schema import load_config
+    from pipeline.journal import database
+    from pipeline.journal.reset_request import request_path
+
+    config = load_config(config_path)
+    folder = Path(config.output.state_dir)
+    journal = database.open_for_reading(folder, config.antenna.name)
+    if journal is None:
+        raise InputError(f"{folder}: has no journal, so there is no background to reset")
+    journal.close()
+    request_path(folder, simulated).touch()
+    click.echo(
+        f"{folder}: the background of {'simulated' if simulated else 'real'} data will be"
+        " forgotten, now if the service is running and otherwise when it starts"
+    )

@@ -1,0 +1,106 @@
+"""A trigger's data as a few responses see them, and the likelihood of a template through those."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from pipeline.physics.arrays import Complexes, Reals
+from pipeline.search.localize.snippet import Snippet
+from pipeline.search.localize.template import Template
+
+
+class Waveform(NamedTuple):
+    """A template with the best complex amplitude for each of n responses."""
+
+    template: Template
+    spectrum: Complexes
+    z: Complexes
+    """The matched filter's output, shape (n,)."""
+    information: Complexes
+    """Fisher's matrix of the amplitudes, shape (n, n)."""
+    inverse: Complexes
+    amplitudes: Complexes
+    snr2: float
+
+
+class Derivatives(NamedTuple):
+    """Of the log likelihood, in the parameters of `Template.log_derivatives`."""
+
+    slope: Reals
+    curvature: Reals
+    """Fisher's matrix with the amplitudes held fixed, shape (3, 3)."""
+    coupling: Complexes
+    """Fisher's matrix between the parameters and the amplitudes, shape (3, n)."""
+
+    def curvature_with_free_amplitudes(self, waveform: Waveform) -> Reals:
+        taken_up = self.coupling.conj() @ waveform.inverse @ self.coupling.T
+        return np.asarray(self.curvature - taken_up.real)
+
+
+@dataclass(frozen=True)
+class Projection:
+    """With n whitened responses G, such as those of the five modes."""
+
+    snippet: Snippet
+    matched: Complexes
+    """Gᴴ data, shape (frequencies, n)."""
+    table: Complexes
+    """GᴴG, shape (frequencies, n, n), contiguous."""
+
+    @classmethod
+    def on_modes(cls, snippet: Snippet) -> Self:
+        return cls(snippet, snippet.matched, snippet.band.information)
+
+    @classmethod
+    def on_response(cls, snippet: Snippet, response: Complexes) -> Self:
+        """`response` has shape (frequencies, channels)."""
+        matched = np.vecdot(response, snippet.data)
+        return cls(snippet, matched[:, None], np.vecdot(response, response)[:, None, None])
+
+    def with_amplitudes(self, amplitudes: Complexes) -> "Projection":
+        """With one response: the sum of the n with these amplitudes."""
+        products = np.outer(amplitudes.conj(), amplitudes).ravel()
+        table = self.table.reshape(-1, len(products)) @ products
+        matched = self.matched @ amplitudes.conj()
+        return Projection(self.snippet, matched[:, None], table[:, None, None])
+
+    def information(self, spectrum: Complexes) -> Complexes:
+        """Fisher's matrix of the amplitudes of a signal with this spectrum, shape (n, n)."""
+        weights = spectrum.real**2 + spectrum.imag**2
+        flat = weights @ self.table.reshape(len(weights), -1).view(float)
+        return np.asarray(flat.view(complex).reshape(self.table.shape[1:]))
+
+    def evaluate(self, template: Template, spectrum: Complexes | None = None) -> Waveform:
+        """With the template's own spectrum, unless another is given."""
+        if spectrum is None:
+            spectrum = template.spectrum(self.snippet.offsets_hz)
+        z = spectrum.conj() @ self.matched
+        information = self.information(spectrum)
+        inverse = guarded_inverse(information)
+        amplitudes = inverse @ z
+        snr2 = float(np.vdot(z, amplitudes).real)
+        return Waveform(template, spectrum, z, information, inverse, amplitudes, snr2)
+
+    def derivatives(self, waveform: Waveform, amplitudes: Complexes) -> Derivatives:
+        """About the signal that has this waveform and these amplitudes."""
+        spectrum = waveform.spectrum
+        changes = waveform.template.log_derivatives(self.snippet.offsets_hz)
+        weights = spectrum.real**2 + spectrum.imag**2
+        matched_signal = self.table.reshape(-1, len(amplitudes)) @ amplitudes
+        matched_signal = matched_signal.reshape(len(weights), -1) * weights[:, None]
+        signal_snr2 = (matched_signal @ amplitudes.conj()).real
+        data_overlap = spectrum.conj() * (self.matched @ amplitudes.conj())
+        conjugates = changes.conj()
+        return Derivatives(
+            slope=(conjugates @ (data_overlap - signal_snr2)).real,
+            curvature=((conjugates * signal_snr2) @ changes.T).real,
+            coupling=changes @ matched_signal,
+        )
+
+
+def guarded_inverse(information: Complexes) -> Complexes:
+    """A narrow template may sit where some combination of responses makes no signal at all."""
+    guarded = information.copy()
+    guarded.ravel()[:: len(guarded) + 1] += 1e-9 * information.trace() + 1e-200
+    return np.linalg.inv(guarded)

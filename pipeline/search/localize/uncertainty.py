@@ -1,0 +1,203 @@
+"""The errors of a wave's time and strain, when its shape and duration are in doubt.
+
+A faint ring-down fits a sine-Gaussian or a burst nearly as well, and those peak later and lower.
+So each shape is tried at a ladder of durations. Each is one *reading* of the event, with a
+probability and normal errors of its own, and the stated errors cover their mixture.
+"""
+
+import math
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+from pipeline.physics.arrays import Complexes, Reals
+from pipeline.search.localize.joint import Joint, regularized_inverse
+from pipeline.search.localize.projection import Projection, Waveform
+from pipeline.search.localize.snippet import Snippet
+from pipeline.search.localize.template import BEYOND_THE_BANK, Shape, Template
+from pipeline.search.localize.waveform import RINGDOWN_TAU_RATIO, burst_template, is_resolved
+
+SIGMAS_90 = NormalDist().inv_cdf(0.95)
+"""An error is stated so that this many of it hold the truth nine times in ten."""
+
+# The errors must hold for each shape by itself, and only a ring-down's time lies far from the
+# others'. So it is given ten times a sine-Gaussian's weight, and a burst twice that again, since
+# all that the band cannot resolve is a burst. `python -m benchmarks errors` checks the balance.
+_PRIORS: dict[Shape, float] = {"burst": 20.0, "sine_gaussian": 1.0, "ringdown": 10.0}
+# A ladder's rungs are one standard deviation of ln τ apart, so this many reach three either way.
+_RUNGS = 7
+# In ln τ. Templates so far apart overlap by 96%, which is one standard deviation at an SNR of 5.
+_WIDEST_RUNG = 0.4
+_NEWTON_STEPS = 2
+_TRUSTED_SIGMAS = 3.0  # so far, the log likelihood is still a parabola
+# A true burst may not fall off at all, or four times as much.
+_DROOP_SIGMA = 0.8
+
+
+class Errors(NamedTuple):
+    time_s: float
+    strain_share: float
+    """Of the strain itself."""
+
+
+class _Readings(NamedTuple):
+    """Each array has a value for each."""
+
+    weight: Reals
+    """In proportion to its probability."""
+    time_s: Reals
+    time_error_s: Reals
+    strain: Reals
+    """In any unit."""
+
+
+def errors_of(modes: Projection, joint: Joint) -> Errors:
+    """As standard deviations, for a template that describes the signal."""
+    signal = modes.with_amplitudes(joint.mode_amplitudes)
+    template = joint.waveform.template
+    fitted = signal.evaluate(template)
+    time_error_s, log_tau_error = _errors_of_one_shape(signal, fitted)
+    readings = _readings(signal, template, min(log_tau_error, _WIDEST_RUNG))
+    weights = readings.weight
+
+    # The readings hold the mode amplitudes fixed, and the joint fit knows what freeing them adds.
+    freed = max(joint.time_error_s / time_error_s, 1.0)
+    time_s = _error(weights, readings.time_s - template.time_s, freed * readings.time_error_s)
+
+    amplitude_share = joint.amplitude_error_share
+    if not is_resolved(modes, template):
+        # So much of the amplitude is owed to the nominal burst's falling off across the band.
+        droop = (math.pi * modes.snippet.model.bank.shortest_s * modes.snippet.band.spread_hz) ** 2
+        return Errors(time_s, math.hypot(amplitude_share, _DROOP_SIGMA * droop))
+    ratios = readings.strain * template.area_s / abs(fitted.amplitudes[0])
+    return Errors(time_s, _error(weights, ratios - 1, amplitude_share * ratios))
+
+
+def _errors_of_one_shape(signal: Projection, fitted: Waveform) -> tuple[float, float]:
+    """Fisher's, of the time and of ln τ."""
+    template = fitted.template
+    derivatives = signal.derivatives(fitted, fitted.amplitudes)
+    curvature = derivatives.curvature_with_free_amplitudes(fitted)
+    if template.shape == "burst":
+        return 1 / math.sqrt(max(curvature[0, 0], 1e-200)), math.inf
+    time_error_s, _, width_error = np.sqrt(np.abs(regularized_inverse(curvature).diagonal()))
+    if template.shape == "ringdown":
+        return time_error_s, width_error * template.tau_s
+    return time_error_s, width_error / (2 * (math.pi * template.tau_s) ** 2)
+
+
+def _ladder(snippet: Snippet, fitted: Template, rung: float) -> tuple["_Ladder", Reals]:
+    """The burst and the durations of both long shapes about the fit's; and their priors."""
+    bank = snippet.model.bank
+    shortest_s = 2 * bank.shortest_s
+    longest_s = max(BEYOND_THE_BANK * bank.longest_s, shortest_s * math.exp(_WIDEST_RUNG))
+
+    def durations(middle_s: float) -> Reals:
+        lowest_s = max(middle_s * math.exp(-rung * (_RUNGS // 2)), shortest_s * math.exp(rung / 2))
+        taus_s = lowest_s * np.exp(rung * np.arange(_RUNGS))
+        return np.asarray(taus_s[taus_s <= max(longest_s, lowest_s)])
+
+    gaussian_s = fitted.tau_s / (RINGDOWN_TAU_RATIO if fitted.shape == "ringdown" else 1)
+    gaussians_s = durations(gaussian_s)
+    ringdowns_s = durations(RINGDOWN_TAU_RATIO * gaussian_s)
+    share = rung / math.log(longest_s / shortest_s)
+    priors = [_PRIORS["burst"]]
+    priors += [_PRIORS["sine_gaussian"] * share] * len(gaussians_s)
+    priors += [_PRIORS["ringdown"] * share] * len(ringdowns_s)
+    gaussians_s = np.concatenate([[bank.shortest_s], gaussians_s])
+    return _Ladder(gaussians_s[:, None], ringdowns_s[:, None]), np.array(priors)
+
+
+class _Ladder(NamedTuple):
+    """The durations of templates, as columns. The first sine-Gaussian is the burst."""
+
+    gaussians_s: Reals
+    ringdowns_s: Reals
+
+    @property
+    def areas_s(self) -> Reals:
+        return np.concatenate([math.sqrt(math.pi) * self.gaussians_s, self.ringdowns_s])[:, 0]
+
+    def spectra(self, detuning_hz: Reals) -> tuple[Complexes, Complexes]:
+        """At time zero, and their logs' derivatives in frequency: (templates, frequencies)."""
+        count = len(self.gaussians_s)
+        widths = (np.pi * self.gaussians_s) ** 2 * detuning_hz[:count]
+        gaussians = np.exp(-widths * detuning_hz[:count])
+        widths[0] = 0  # a burst has no frequency of its own
+        decays = 2j * np.pi * self.ringdowns_s
+        ringdowns = 1 / (1 + decays * detuning_hz[count:])
+        return np.vstack([gaussians, ringdowns]), np.vstack([2 * widths, decays * ringdowns])
+
+
+def _readings(signal: Projection, template: Template, rung: float) -> _Readings:
+    """Newton's method for the time and frequency of each template, and Laplace's for its weight."""
+    snippet = signal.snippet
+    ladder, priors = _ladder(snippet, template, rung)
+    sensitivity = signal.table[:, 0, 0].real
+    by_time = -2j * np.pi * snippet.offsets_hz
+    # A frequency is expected within the sensitive band, and a time within the snippet.
+    prior_curvature = np.diag([snippet.duration_s**-2, snippet.band.spread_hz**-2])
+
+    # The data fix the middle of a signal best, so each template starts with the fit's middle.
+    middle_s, middle_hz = _middle(template, snippet.offsets_hz, sensitivity)
+    offsets_hz = np.full((len(priors), 1), middle_hz)
+    gaussians = len(ladder.gaussians_s)
+    own_shape = slice(gaussians, None) if template.shape == "ringdown" else slice(gaussians)
+    offsets_hz[own_shape] = template.offset_hz
+    offsets_hz[0] = burst_template(signal).offset_hz
+    times_s = np.zeros(len(priors))
+    for turn in range(_NEWTON_STEPS):
+        spectra, by_frequency = ladder.spectra(snippet.offsets_hz - offsets_hz)
+        weights = (spectra.real**2 + spectra.imag**2) * sensitivity
+        sizes = weights.sum(axis=1) + 1e-300
+        weights /= sizes[:, None]
+        if turn == 0:
+            lags_s = np.vecdot(weights, by_frequency.imag) / (2 * np.pi)
+            times_s = middle_s - lags_s
+        overlaps = (spectra * np.exp(np.outer(times_s, by_time))).conj() * signal.matched[:, 0]
+        z = overlaps.sum(axis=1)
+        snr2 = np.abs(z) ** 2 / sizes
+
+        # Of each derivative, the amplitude takes up the mean.
+        changes = np.stack(np.broadcast_arrays(by_time, by_frequency), axis=1)
+        changes -= np.vecdot(weights[:, None], changes)[:, :, None]
+        slopes = (np.vecdot(changes, overlaps[:, None]) * (z.conj() / sizes)[:, None]).real
+        curvatures = ((changes.conj() * weights[:, None]) @ changes.swapaxes(1, 2)).real
+        covariances = np.linalg.inv(curvatures * snr2[:, None, None] + prior_curvature)
+        steps = np.vecdot(covariances, slopes[:, None])
+        gains = np.vecdot(steps, slopes)
+        steps *= _TRUSTED_SIGMAS / np.sqrt(np.maximum(gains, _TRUSTED_SIGMAS**2))[:, None]
+        times_s = times_s + steps[:, 0]
+        offsets_hz = offsets_hz + steps[:, 1:]
+
+    peaks = snr2 + np.minimum(gains, _TRUSTED_SIGMAS**2)
+    volumes = np.sqrt(np.abs(np.linalg.det(covariances)))
+    return _Readings(
+        weight=priors * volumes * np.exp((peaks - peaks.max()) / 2),
+        time_s=times_s,
+        time_error_s=np.sqrt(covariances[:, 0, 0]),
+        strain=np.abs(z) / sizes / ladder.areas_s,
+    )
+
+
+def _middle(template: Template, offsets_hz: Reals, sensitivity: Reals) -> tuple[float, float]:
+    """The mean time and frequency of what the antenna hears of a template."""
+    squared = np.abs(template.spectrum(offsets_hz)) ** 2
+    heard = squared * sensitivity / (squared @ sensitivity + 1e-300)
+    # A ring-down's group delay is τ times its squared spectrum.
+    lag_s = template.tau_s * float(heard @ squared) if template.shape == "ringdown" else 0.0
+    return template.time_s + lag_s, float(heard @ offsets_hz)
+
+
+def _error(weights: Reals, offsets: Reals, errors: Reals) -> float:
+    """The standard deviation of the normal distribution with the same 90% interval about zero."""
+    sizes = np.abs(offsets[:, None] + errors[:, None] * _NORMAL_POINTS).ravel()
+    order = np.argsort(sizes)
+    each = np.repeat(weights, len(_NORMAL_POINTS))[order]
+    within = np.cumsum(each) - each / 2
+    return float(np.interp(0.9 * each.sum(), within, sizes[order])) / SIGMAS_90
+
+
+_NORMAL_POINTS = np.array([NormalDist().inv_cdf((k + 0.5) / 40) for k in range(40)])
+"""Of equal weight under a unit normal distribution."""

@@ -1,12 +1,12 @@
-"""The pieces' results as one list: each event once, ranked against the whole
-archive's background."""
+"""The pieces' results as one list: each event once, ranked against the archive's background."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from itertools import pairwise
 
 from pipeline.archive.pieces import SHARED_NS, Piece, Result
 from pipeline.events.records import Record
+from pipeline.events.segments import duration_ns
 from pipeline.formats.lists import CandidateList
 from pipeline.physics.gpstime import NS
 from pipeline.search.localize.event import Event
@@ -21,15 +21,8 @@ def merge(
     reporter = ReplayReporter(setup)
     troubles: Counter[str] = Counter()
     idle_reason = ""
-    at_last_seam: list[Event] = []
     summary: Record = {}
-    for piece, result in results:
-        for event in (*result.at_opening, *result.events, *result.at_closing):
-            event.live_s += out.live_ns / NS
-        events = result.events
-        if piece.opening:
-            events = _across_seam(at_last_seam, result.at_opening, piece.opening.gps_ns) + events
-        at_last_seam = result.at_closing
+    for result, events in joined(results):
         for event in events:
             if candidate := reporter.report(event):
                 out.add(candidate.as_record())
@@ -40,6 +33,24 @@ def merge(
         summary = result.summary | {"start_gps_ns": start_ns, "troubles": dict(troubles)}
         idle_reason = result.idle_reason
     return summary, idle_reason
+
+
+def joined(results: Iterable[tuple[Piece, Result]]) -> Iterator[tuple[Result, list[Event]]]:
+    """Each piece's result with the events that are its own.
+
+    Their `live_s` then count from the start of the archive.
+    """
+    at_last_seam: list[Event] = []
+    live_ns = 0
+    for piece, result in results:
+        for event in (*result.at_opening, *result.events, *result.at_closing):
+            event.live_s += live_ns / NS
+        events = result.events
+        if piece.opening:
+            events = _across_seam(at_last_seam, result.at_opening, piece.opening.gps_ns) + events
+        at_last_seam = result.at_closing
+        live_ns += duration_ns(result.segments)
+        yield result, events
 
 
 def _across_seam(earlier: list[Event], later: list[Event], seam_ns: int) -> list[Event]:

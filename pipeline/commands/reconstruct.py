@@ -1,0 +1,136 @@
+"""`spherewatch reconstruct`: both polarizations of an event against time."""
+
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from pipeline.commands import _analysis
+from pipeline.commands._analysis import PATH, plot_options
+from pipeline.commands._files import file_options
+from pipeline.errors import InputError
+
+if TYPE_CHECKING:
+    from pipeline.analysis import Reconstruction
+    from pipeline.config.schema import Config
+    from pipeline.formats.file_options import FileOptions
+
+
+@click.command("reconstruct")
+@click.argument("config_path", metavar="CONFIG", type=PATH)
+@click.argument("recordings", metavar="[RECORDING...]", nargs=-1, type=PATH)
+@click.option("--out", required=True, type=PATH, help="X.h5, which GWpy reads; X.csv; or X.json.")
+@click.option("--gps", metavar="TIME", help="Of the event in the recordings, to within 50 ms.")
+@click.option("--candidate", metavar="ID", help="In place of --gps: a candidate's id.")
+@click.option("--before-s", default=0.2, help="How far before that time the wave may reach.")
+@click.option("--after-s", default=0.2, help="And how far after.")
+@click.option("--ra-deg", type=float, help="The source, in ICRS.  [default: its candidate's]")
+@click.option("--dec-deg", type=float)
+@plot_options
+@file_options
+def command(
+    config_path: Path,
+    recordings: tuple[Path, ...],
+    out: Path,
+    gps: str | None,
+    candidate: str | None,
+    before_s: float,
+    after_s: float,
+    ra_deg: float | None,
+    dec_deg: float | None,
+    plot: Path | None,
+    no_plot: bool,
+    files: "FileOptions",
+) -> None:
+    """Solve for h+ and h× against time: what did it look like?
+
+    No template is assumed. With no RECORDING, the data are what the service of CONFIG stored for
+    the --candidate.
+    """
+    from pipeline.analysis import reconstruct, reconstruct_stored, write_reconstruction
+    from pipeline.analysis.strain_files import format_of
+    from pipeline.config.schema import load_config
+
+    plot = _analysis.prepare(out, plot, no_plot, [config_path, *recordings])
+    format_of(out)
+    direction = _analysis.direction_of(ra_deg, dec_deg)
+    config = load_config(config_path)
+    if (gps is None) == (candidate is None):
+        raise InputError("--gps and --candidate: give one or the other")
+    if recordings:
+        gps_ns = (
+            _analysis.gps_ns_of(gps) if gps is not None else _time_in_id(str(candidate), config)
+        )
+        with _analysis.progress_bars() as progress:
+            wave = reconstruct(
+                config,
+                recordings,
+                gps_ns,
+                before_s,
+                after_s,
+                direction=direction,
+                files=files,
+                progress=progress,
+            )
+    elif candidate is not None:
+        wave = reconstruct_stored(_stored_file(candidate, config), direction)
+        if wave.subject.id != candidate:
+            raise InputError(f"--candidate: the data stored for {candidate} have been replaced")
+    else:
+        raise InputError("--gps: needs a RECORDING; for what the service stored, give --candidate")
+    write_reconstruction(out, wave)
+    _analysis.write_plot(plot, wave)
+    click.echo("\n".join(_lines(wave)))
+
+
+def _time_in_id(name: str, config: "Config") -> int:
+    from pipeline.formats.segments import parse_seconds
+
+    prefix = f"{config.antenna.name}-"
+    try:
+        if name.startswith(prefix):
+            return parse_seconds(name.removeprefix(prefix).partition("-")[0])
+    except InputError:
+        pass
+    raise InputError(f"--candidate: expected an id such as {prefix}1400000000.123, got {name!r}")
+
+
+def _stored_file(name: str, config: "Config") -> Path:
+    from pipeline.journal.database import open_for_reading
+    from pipeline.journal.raw_samples import evidence_path
+    from pipeline.physics.gpstime import NS
+
+    gps_ns = _time_in_id(name, config)
+    folder = Path(config.output.state_dir)
+    journal = open_for_reading(folder, config.antenna.name)
+    if journal is None:
+        raise InputError(f"{folder}: holds no journal; give a RECORDING to reconstruct from")
+    with closing(journal):
+        row = journal.execute(
+            "SELECT seq FROM candidates WHERE gps_ns BETWEEN ? AND ? AND id = ?",
+            (gps_ns - NS, gps_ns + NS, name),
+        ).fetchone()
+    if row is None:
+        raise InputError(f"--candidate: the journal in {folder} has no {name}")
+    path = evidence_path(config, row[0])
+    if not path.exists():
+        raise InputError(
+            f"{path}: is no longer kept (see output.evidence_mb); give a RECORDING instead"
+        )
+    return path
+
+
+def _lines(wave: "Reconstruction") -> list[str]:
+    from pipeline.analysis.reconstruction import FRAME
+
+    subject = wave.subject
+    lines = [
+        f"event   {subject.id}, from RA {subject.ra_deg:.1f}°, Dec {subject.dec_deg:.1f}°",
+        f"band    {wave.band_hz[0]:.0f} to {wave.band_hz[1]:.0f} Hz",
+        f"signal  SNR {wave.snr:.1f} and hrss {wave.hrss:.3g} /√Hz, in {wave.wavelets} wavelets",
+        f"frame   {FRAME}",
+    ]
+    if subject.kind not in (None, "wave"):
+        lines.append(f"Its candidate's kind is {subject.kind}: this is the wave most like it.")
+    return lines

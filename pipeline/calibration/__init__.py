@@ -1,1 +1,4 @@
-"""Fitting the antenna as built to a recording of blows at known places."""
+"""Fitting the antenna as built to a recording: of its own noise, or of blows at known places.
+
+`procedure.calibrate` does either, and `report` and `plots` present what it finds.
+"""

@@ -1,5 +1,7 @@
 """The table of blows, and what becomes of each."""
 
+import contextlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -7,7 +9,10 @@ import numpy as np
 
 from pipeline.errors import InputError
 from pipeline.files.table import read_table
-from pipeline.physics.arrays import Array
+from pipeline.files.text import marked_encoding
+from pipeline.formats.file_options import FileOptions
+from pipeline.formats.sources import container_format
+from pipeline.physics.arrays import Integers, Reals
 from pipeline.physics.gpstime import MAX_GPS_NS
 from pipeline.physics.quadrupole import unit_vector
 
@@ -15,6 +20,8 @@ MAX_BLOWS = 500
 TIME_TOLERANCE_S = 0.025
 """How far from its listed time a blow is looked for. The table is asked to be good to 10 ms."""
 
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # which the table reader names and refuses
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
 _ALIASES = {
     "gps_s": ("gps", "gps_time", "gps_time_s", "gps_seconds"),
     "theta_deg": ("theta_degrees", "θ_deg"),
@@ -35,8 +42,29 @@ class Blow:
     """Why it is not used, once that is known."""
 
     @property
-    def axis(self) -> Array:
+    def axis(self) -> Reals:
         return unit_vector(*np.radians([self.theta_deg, self.phi_deg]))
+
+
+def place_numbers(blows: Sequence[Blow]) -> Integers:
+    """For each blow, a number from 0 that it shares with those of the same fixed calibrator."""
+    places = np.array([(blow.theta_deg, blow.phi_deg % 360) for blow in blows])
+    return np.unique(places.round(3), axis=0, return_inverse=True)[1].ravel()
+
+
+def is_table(path: Path) -> bool:
+    """Whether a file is meant as a table of blows: it is text, or a workbook, and not samples."""
+    if not path.is_file():  # looking into a pipe would consume it
+        return path.suffix.lower() in _TABLE_SUFFIXES
+    with path.open("rb") as file:
+        head = file.read(1 << 16)
+    with contextlib.suppress(InputError):
+        if container_format(path, FileOptions()) is not None or head.strip(b"\0"):
+            return False
+    text = head.decode(marked_encoding(head), errors="replace")
+    controls = sum(letter < " " and letter not in "\t\r\n" for letter in text)
+    is_text = controls < len(text) / 20  # an eighth of random bytes are control characters
+    return is_text or head.startswith(_WORKBOOKS) or path.suffix.lower() in _TABLE_SUFFIXES
 
 
 def read_blows(path: Path) -> list[Blow]:

@@ -8,9 +8,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from pipeline.calibration.blows import Blow
-from pipeline.calibration.fit import Evaluation, Problem
-from pipeline.calibration.parameters import Antenna, Parameters
-from pipeline.physics.arrays import Array
+from pipeline.calibration.fit import ROLLOFF_SPREAD, Evaluation, Problem
+from pipeline.calibration.priors import fitted_antenna, with_design_scale
+from pipeline.physics.antenna import Instrument
+from pipeline.physics.arrays import Reals
 
 _MAX_ERROR = 0.15
 _MAX_ROLLOFF = 1.5  # beyond it, the shape of the pulse matters as much as its width
@@ -18,52 +19,31 @@ _MAD_TO_SIGMA = 1.4826
 
 
 def set_gain_scale(
-    fitted: Antenna,
-    designed: Antenna,
-    blows: Sequence[Blow],
-    problem: Problem,
-    fit: Evaluation,
-    covariance: Array,
-) -> tuple[Antenna, str]:
-    """The antenna with that factor taken from the impulses if they fix it, or else from the design;
-    and which.
+    design: Instrument, blows: Sequence[Blow], problem: Problem, fit: Evaluation, covariance: Reals
+) -> tuple[Instrument, str]:
+    """The fitted antenna with that factor from the impulses, or else from the design; and which.
 
     A blow that lasts a fair part of a period drives the modes less than its impulse says. The slope
     of its spectrum across the band measures by how much.
     """
-    gains = np.array(
-        [
-            a.metres_per_count / b.metres_per_count
-            for a, b in zip(designed.transducers, fitted.transducers, strict=True)
-        ]
-    )
-    # Blows leave the common sign free too: most channels are taken to be wired as designed.
-    sign = np.copysign(1, np.sign(gains).sum() or gains[0])
-    mean = np.exp(np.log(np.abs(gains)).mean())
+    fitted = fitted_antenna(problem.parameters, fit.state.vector[:-1])
+    as_designed = with_design_scale(fitted, design)
     known = [index for index, blow in enumerate(blows) if blow.impulse_newton_s]
-    why = "the table gives no impulses"
-    if known:
-        impulses = np.abs([blows[k].impulse_newton_s or 0 for k in known])
-        rolloffs = problem.rolloffs(fit.state)[known]
-        logs = np.log(np.abs(fit.amplitudes[known]) / impulses) + rolloffs
-        column = int(np.searchsorted(problem.free, Parameters.ROLLOFF))
-        error = np.hypot(
-            _MAD_TO_SIGMA * np.median(np.abs(logs - np.median(logs))) / np.sqrt(len(logs)),
-            np.sqrt(covariance[column, column]) * problem.parameters.spreads[Parameters.ROLLOFF],
-        )
-        rolloff = np.median(rolloffs)
-        factor = np.exp(np.median(logs))
-        if error > _MAX_ERROR:
-            why = f"the impulses fix it only to {error:.0%}"
-        elif not -3 * error - 0.1 < rolloff < _MAX_ROLLOFF:
-            why = "the blows' spectrum is not that of a short pulse"
-        else:
-            return (
-                fitted.amplified(np.full(len(gains), sign * factor)),
-                (
-                    f"from the impulses: {factor * mean:.3g} times the design's, to {error:.0%};"
-                    f" the blows' length leaves {min(1, np.exp(-rolloff)):.0%} of their impulse in"
-                    " the band"
-                ),
-            )
-    return fitted.amplified(np.full(len(gains), sign / mean)), f"kept from the design, since {why}"
+    if not known:
+        return as_designed, "kept from the design, since the table gives no impulses"
+    impulses = np.abs([blows[k].impulse_newton_s or 0 for k in known])
+    rolloffs = problem.rolloffs(fit.state)[known]
+    logs = np.log(np.abs(fit.amplitudes[known]) / impulses) + rolloffs
+    scatter = _MAD_TO_SIGMA * np.median(np.abs(logs - np.median(logs)))
+    error = np.hypot(scatter / np.sqrt(len(logs)), np.sqrt(covariance[-1, -1]) * ROLLOFF_SPREAD)
+    rolloff = np.median(rolloffs)
+    if error > _MAX_ERROR:
+        return as_designed, f"kept from the design, since the impulses fix it only to {error:.0%}"
+    if not -3 * error - 0.1 < rolloff < _MAX_ROLLOFF:
+        return as_designed, "kept from the design, since the blows are not short pulses"
+    scaled = fitted.amplified(np.full(len(fitted.transducers), np.exp(np.median(logs))))
+    ratio = as_designed.transducers[0].metres_per_count / scaled.transducers[0].metres_per_count
+    return scaled, (
+        f"from the impulses: {ratio:.3g} times the design's, to {error:.0%}; the blows' length"
+        f" leaves {min(1, np.exp(-rolloff)):.0%} of their impulse in the band"
+    )

@@ -1,31 +1,75 @@
-"""How well the blows left out of the fit are located. Needs the 'plots' extra."""
+"""The noise against the model, and how well blows are located. Needs the 'plots' extra."""
+
+import math
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 
-from pipeline.calibration.procedure import Calibration
-from pipeline.physics.antenna import Mechanics
-from pipeline.physics.arrays import Array
+from pipeline.calibration.noise_fit import NoiseFit
+from pipeline.calibration.noise_spectra import compare_spectra
+from pipeline.calibration.result import Calibration, instrument_of
+from pipeline.physics.arrays import Reals
 
 _BUILT = "tab:blue"
 _DESIGN = "tab:orange"
 _REJECTED = "tab:red"
+_ROW_INCHES = 2.3
+_BLOW_INCHES = 4.2
 
 
 def draw_calibration(calibration: Calibration) -> Figure:
-    figure = Figure(figsize=(10, 7), layout="constrained")
-    panels = figure.subplot_mosaic(
-        [["places", "errors"], ["response", "response"]], height_ratios=(3, 2)
-    )
-    _draw_places(panels["places"], calibration)
-    _draw_errors(panels["errors"], calibration)
-    _draw_response(panels["response"], calibration)
+    """The blows, if there were any; then each channel's spectrum, or else the response."""
+    rows = math.ceil(len(calibration.built.transducers) / 2) if calibration.noise else 1
+    heights = [_BLOW_INCHES] if calibration.blows else []
+    heights.append(0.6 + rows * _ROW_INCHES)
+    figure = Figure(figsize=(10, sum(heights)), layout="constrained")
+    parts = figure.subfigures(len(heights), height_ratios=heights, squeeze=False)[:, 0]
+    if calibration.blows:
+        places, errors = parts[0].subplots(1, 2)
+        _draw_places(places, calibration)
+        _draw_errors(errors, calibration)
+    if calibration.noise:
+        _draw_spectra(parts[-1], calibration, calibration.noise)
+    else:
+        _draw_response(parts[-1].subplots(), calibration)
     figure.suptitle(f"Calibration of {calibration.built.antenna.name}", parse_math=False)
     return figure
 
 
-def _angles_deg(axes: list[Array]) -> tuple[Array, Array]:
+def _draw_spectra(part: SubFigure, calibration: Calibration, noise: NoiseFit) -> None:
+    names = calibration.built.input.channels
+    spectra = compare_spectra(noise.segments, instrument_of(calibration.built))
+    designed_hz = instrument_of(calibration.design).mechanics.resonances_hz
+    frequency_hz = spectra.frequency_hz
+    grid = part.subplots(math.ceil(len(names) / 2), 2, sharex=True, squeeze=False)
+    for axes, name, measured, model in zip(
+        grid.flat, names, spectra.measured.T, spectra.model.T, strict=False
+    ):
+        axes.semilogy(frequency_hz, np.sqrt(measured), color="0.6", linewidth=2, label="measured")
+        axes.semilogy(frequency_hz, np.sqrt(model), color=_BUILT, linewidth=0.8, label="model")
+        for marks_hz, marker, colour, label in (
+            (designed_hz, "|", _DESIGN, "resonances as designed"),
+            (noise.strangers_hz, "v", _REJECTED, "not the antenna's"),
+        ):
+            if len(marks_hz):
+                heights = np.full(len(marks_hz), 0.96)
+                along = axes.get_xaxis_transform()
+                axes.plot(marks_hz, heights, marker, color=colour, label=label, transform=along)
+        axes.set_xlim(frequency_hz[0], frequency_hz[-1])
+        axes.margins(y=0.12)
+        axes.set_title(name, fontsize="medium", parse_math=False)
+    for axes in grid.flat[len(names) :]:
+        axes.set_visible(False)
+    for axes in grid[-1]:
+        axes.set_xlabel("frequency, Hz")
+    for axes in grid[:, 0]:
+        axes.set_ylabel("counts / √Hz")
+    handles = grid[0, 0].get_legend_handles_labels()
+    part.legend(*handles, loc="outside lower center", ncols=4, fontsize="small", frameon=False)
+
+
+def _angles_deg(axes: list[Reals]) -> tuple[Reals, Reals]:
     x, y, z = np.reshape(axes, (-1, 3)).T
     return np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arctan2(np.hypot(x, y), z))
 
@@ -103,14 +147,7 @@ def _draw_response(axes: Axes, calibration: Calibration) -> None:
         (calibration.design, _DESIGN, "design"),
         (calibration.built, _BUILT, "as built"),
     ):
-        if config.sphere:
-            response = Mechanics(config.sphere, config.transducers).wave_response(frequency_hz)
-            axes.semilogy(
-                frequency_hz,
-                np.linalg.norm(response, axis=(1, 2)),
-                color=colour,
-                linewidth=1,
-                label=label,
-            )
+        size = np.linalg.norm(instrument_of(config).wave_response(frequency_hz), axis=(1, 2))
+        axes.semilogy(frequency_hz, size, color=colour, linewidth=1, label=label)
     axes.set(xlabel="frequency, Hz", ylabel="counts per unit strain", title="Response to a wave")
     axes.legend()

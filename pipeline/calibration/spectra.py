@@ -2,9 +2,9 @@
 
 The noise model is fitted to the stretches between blows, ringing and all, so it cancels what
 earlier blows left and each blow becomes a short transient in white noise. A window exp(-t / tau)
-turns its spectrum into the antenna's response at a complex frequency, where every resonance is 1 /
-(pi tau) wide. A short window therefore forgives large errors in the design values, and a long one
-resolves them.
+turns its spectrum into the antenna's response at a complex frequency, where every resonance is
+1 / (pi tau) wide. A short window therefore forgives large errors in the design values, and a long
+one resolves them.
 """
 
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ import numpy as np
 from pipeline.calibration.blows import TIME_TOLERANCE_S
 from pipeline.calibration.excerpts import WINDOW, Excerpt
 from pipeline.errors import InputError
-from pipeline.physics.arrays import Array
+from pipeline.physics.arrays import Complexes, Integers, Reals
 from pipeline.search.condition.baseband import Baseband
 from pipeline.search.filters.whitening import Chunk, SingularNoiseError, Whitening, fit_whitening
 
@@ -29,7 +29,7 @@ _STEADY = 32  # samples over which power is summed, to find blows and disturbanc
 @dataclass(frozen=True, eq=False)
 class Transient:
     excerpt: Excerpt
-    white: Array
+    white: Complexes
     """The excerpt's samples, with unit variance in the noise."""
     onset: float
     """Where it first stands out, which is a little after the blow."""
@@ -38,23 +38,20 @@ class Transient:
 
 @dataclass(frozen=True)
 class Spectra:
-    """Scaled so that a sum of squared magnitudes is a chi-square, with later samples counting for
-    less.
-    """
+    """Scaled so that a sum of squared magnitudes is a chi-square. Later samples count for less."""
 
-    frequency_hz: Array
-    """Complex."""
-    filter: Array
+    frequency_hz: Complexes
+    filter: Complexes
     """From the antenna's response to `values`, shape (frequencies, channels, channels)."""
-    values: Array
+    values: Complexes
     """Shape (blows, frequencies, channels), with time counted from each blow's `origins`."""
-    origins: Array
+    origins: Integers
     """In samples of each excerpt."""
     noise: float
     """The chi-square that noise alone leaves in one blow."""
     rate_hz: float
 
-    def of(self, chosen: Array) -> "Spectra":
+    def of(self, chosen: Integers) -> "Spectra":
         return Spectra(
             self.frequency_hz,
             self.filter,
@@ -64,16 +61,20 @@ class Spectra:
             self.rate_hz,
         )
 
-    def delay(self, samples: Array) -> Array:
+    def delay(self, samples: Reals) -> Complexes:
         """Shape (..., frequencies)."""
         return np.asarray(
             np.exp(np.multiply.outer(samples / self.rate_hz, -2j * np.pi * self.frequency_hz))
         )
 
 
+def axes_of(transients: Sequence[Transient]) -> Reals:
+    """Their listed places, shape (blows, 3)."""
+    return np.array([transient.excerpt.blow.axis for transient in transients])
+
+
 def learn_noise(excerpts: Sequence[Excerpt], channels: Sequence[str]) -> Whitening:
-    """Stretches with a disturbance in them, such as a blow that the table leaves out,
-    are dropped."""
+    """Stretches with a disturbance in them, such as a blow that is not listed, are dropped."""
     quiet = [excerpt.samples[part] for excerpt in excerpts for part in excerpt.quiet]
     chunks = [
         Chunk(part) for run in quiet for part in np.array_split(run, max(1, len(run) // _CHUNK))
@@ -135,17 +136,15 @@ def find_transients(
 
 def take_spectra(
     transients: Sequence[Transient],
-    times: Array,
+    times: Reals,
     window: int,
     whitening: Whitening,
     baseband: Baseband,
 ) -> Spectra:
-    """`times` are where the blows are thought to be, and `window` is three time constants, both in
-    samples.
-    """
+    """`times` are the blows' likely ones and `window` is three time constants, both in samples."""
     spacing_hz = baseband.rate_hz / window
-    frequency_hz = np.arange(baseband.band_hz[0] + spacing_hz / 2, baseband.band_hz[1], spacing_hz)
-    frequency_hz = frequency_hz - 1j * _DECAYS * spacing_hz / (2 * np.pi)
+    real_hz = np.arange(baseband.band_hz[0] + spacing_hz / 2, baseband.band_hz[1], spacing_hz)
+    frequency_hz = real_hz - 1j * _DECAYS * spacing_hz / (2 * np.pi)
     lags = np.arange(-baseband.context // (2 * baseband.decimation) - 1, WINDOW)
     transform = np.sqrt(2 / window) * np.exp(
         -2j * np.pi * np.outer(frequency_hz, lags) / baseband.rate_hz
@@ -163,6 +162,6 @@ def take_spectra(
     )
 
 
-def _running_power(white: Array) -> Array:
+def _running_power(white: Complexes) -> Reals:
     total = np.cumsum((np.abs(white) ** 2).sum(axis=1))
     return np.asarray(total[_STEADY:] - total[:-_STEADY])

@@ -67,10 +67,17 @@ def pattern_matrix(positions_deg: ArrayLike) -> Reals:
 
 
 def mode_channels(displacements: ArrayLike, positions_deg: ArrayLike = TIGA_POSITIONS_DEG) -> Array:
-    """The plain mode channels B q, shape (..., 5), from outputs of shape (..., transducers).
+    """The plain mode channels B q, from the transducers' outputs q.
 
-    They follow the five modes one to one only on an ideal sphere with the truncated-icosahedron
-    layout, which is the default. The search uses the full response instead.
+    `displacements` has shape (..., transducers), in metres or counts, and the result (..., 5) in
+    the same unit. `positions_deg` holds (theta, phi) for each transducer.
+
+    The channels follow the five modes one to one only on an ideal sphere with the
+    truncated-icosahedron layout, which is the default. The search uses the full response instead.
+
+    >>> outputs = pattern_matrix(TIGA_POSITIONS_DEG)[0]  # what mode g1 alone gives
+    >>> (abs(mode_channels(outputs)) * 2 * np.pi / 3).round(3).tolist()
+    [1.0, 0.0, 0.0, 0.0, 0.0]
     """
     pattern = pattern_matrix(positions_deg)
     q = np.asarray(displacements)

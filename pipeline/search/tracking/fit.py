@@ -24,6 +24,7 @@ STEP = 1e-6
 _LEAST_MODEL_ERROR = 1e-4  # about what taking friction as an imaginary stiffness costs
 _MOST_MODEL_ERROR = 0.5
 _SIDELOBE = 0.15  # of a notch as wide as the filter allows, at its neighbours: 13 to 20 dB down
+_BEATS_TO_RESOLVE = 15
 _LARGEST_ENTRY = 20.0  # past this, masses vanish and frequencies change sign
 
 
@@ -50,6 +51,10 @@ class ModeFit:
     def seen(self) -> Mask:
         return self.faintness < FAINT
 
+    def covariance(self, widths: Reals) -> Reals:
+        """Of the fitted entries, with priors of these widths on the whole vector."""
+        return np.linalg.inv(self.information + np.diag(widths[self.free] ** -2.0))
+
     def missing(self, chance: float) -> Mask:
         """The modes that are unseen, and should show beside the others but for this chance.
 
@@ -65,7 +70,9 @@ class ModeFit:
 class _Comparison:
     """The residuals of antennas near one, with that one's weights."""
 
-    def __init__(self, ringing: Ringing, modes: NormalModes, active: Integers) -> None:
+    def __init__(
+        self, ringing: Ringing, modes: NormalModes, active: Integers, frequency_share: float
+    ) -> None:
         self._ringing = ringing
         self._active = active
         self._vectors = modes.vectors[0]
@@ -77,21 +84,43 @@ class _Comparison:
         self.faintness = ringing.faintness(self.frequency_hz, shapes)
         self.loudness = (np.abs(ringing.taps[0] @ shapes) ** 2).sum(axis=0)
 
-        # A filter of finite length leaves a faint resonance partly uncancelled. That looks like
-        # damping, but for what leaks in from the others.
-        along = np.einsum("kij,jk->ki", ringing.slope(self.frequency_hz), shapes)
-        leftover = np.minimum(self.faintness, 1) * np.sqrt(self.loudness)
-        leak = leftover * (_SIDELOBE + np.minimum(self.faintness, 1))
-        variance = ringing.variance(self.frequency_hz, shapes) + leak**2 / len(active)
-        as_damping = 1j * along * (2 * leftover / np.linalg.norm(along, axis=1))[:, None]
+        # What an error of 1 Hz does to a mode's residual: in its own frequency, shape (modes,
+        # channels, 1), and in its coupling to each mode that is close, (modes, channels, modes).
+        by_frequency = ringing.slope(self.frequency_hz) @ shapes.T[:, :, None]
+        by_coupling = by_frequency[:, :, 0].T / sizes * sizes[:, None, None]
+        apart_hz = np.abs(self.frequency_hz[:, None] - self.frequency_hz)[:, None, :]
+
+        variance = ringing.variance(self.frequency_hz, shapes)
         self._noise = variance[:, None, None] / 2 * np.eye(2 * len(active))
-        self._noise += _covariance(as_damping[:, :, None])
+        self._noise += self._truncation(by_frequency)
+        # Modes that hardly beat in the time observed explore their shapes too slowly for that
+        # variance to hold. They scatter by a third of a cycle in that time for each companion.
+        cycle_hz = ringing.rate_hz / ringing.samples
+        together = 1 / (1 + (apart_hz / (_BEATS_TO_RESOLVE * cycle_hz)) ** 4)
+        companions = together.sum(axis=2, keepdims=True) - 1
+        self._noise += _circular(by_coupling * together * companions * cycle_hz / np.pi)
 
         spread_hz = self.frequency_hz.real.std()
-        wrong_shape = ringing.at(self.frequency_hz) * levels * sizes[:, None, None]
-        wrong_shape /= np.sqrt(len(active))
-        wrong = np.concatenate([wrong_shape, spread_hz * along[:, :, None]], axis=2)
-        self._unit_model_error = _covariance(np.concatenate([wrong, 1j * wrong], axis=2)) / 2
+        by_shape = ringing.at(self.frequency_hz) * levels * sizes[:, None, None]
+        close = 1 / (1 + (apart_hz / ringing.resolution_hz) ** 4) - np.eye(len(sizes))[:, None, :]
+        self._unit_model_error = (
+            _circular(by_shape) / len(active)
+            + _circular(spread_hz * close * by_coupling)
+            + _covariance(spread_hz * frequency_share * by_frequency) / 2
+            + _covariance(spread_hz * 1j * by_frequency) / 2
+        )
+
+    def _truncation(self, by_frequency: Complexes) -> Reals:
+        """The covariance of what a filter of finite length leaves of a faint resonance.
+
+        That looks like damping, but for what leaks in from the other resonances.
+        """
+        share = np.minimum(self.faintness, 1)[:, None, None]
+        leftover = share * np.sqrt(self.loudness)[:, None, None]
+        as_damping = 1j * by_frequency / np.linalg.norm(by_frequency, axis=1, keepdims=True)
+        channels = len(self._active)
+        leak = leftover * (_SIDELOBE + share) * np.eye(channels) / np.sqrt(channels)
+        return _covariance(2 * leftover * as_damping) + _circular(leak.astype(complex))
 
     def residuals(self, modes: NormalModes) -> Reals:
         """Shape (batch, modes, 2 × channels), before weighting.
@@ -126,15 +155,28 @@ class _Comparison:
 
 class ModeProblem:
     def __init__(
-        self, parameters: Parameters, ringing: Ringing, active: Integers | None = None
+        self,
+        parameters: Parameters,
+        ringing: Ringing,
+        active: Integers | None = None,
+        frequency_share: float = 1.0,
     ) -> None:
-        """`active` are the channels in `ringing`; by default all."""
+        """`active` are the channels in `ringing`; by default all.
+
+        A `frequency_share` under 1 allows less model error in frequencies. It needs a close start.
+        """
+        self._frequency_share = frequency_share
         self.parameters = parameters
         self.ringing = ringing
         self.active = np.arange(parameters.channels) if active is None else active
 
     def minimize(
-        self, vector: Reals, free: Mask, widths: Reals | float = 1.0, iterations: int = 40
+        self,
+        vector: Reals,
+        free: Mask,
+        widths: Reals | float = 1.0,
+        iterations: int = 40,
+        least_model_error: float = 0.0,
     ) -> ModeFit:
         """Levenberg and Marquardt's method from `vector`, for the entries marked `free`.
 
@@ -148,9 +190,9 @@ class ModeProblem:
         settled = False
         for left in range(iterations, -1, -1):
             modes = self.parameters.modes(vector + steps)
-            comparison = _Comparison(self.ringing, modes, self.active)
+            comparison = _Comparison(self.ringing, modes, self.active, self._frequency_share)
             raw = comparison.residuals(modes)
-            model_error = comparison.model_error(raw[0], fitted)
+            model_error = max(least_model_error, comparison.model_error(raw[0], fitted))
             weights = comparison.weights(model_error)
             weighted = np.einsum("kij,bkj->bki", weights, raw).reshape(len(raw), -1)
             slopes = (weighted[1:] - weighted[0]) / STEP
@@ -197,3 +239,8 @@ def _covariance(columns: Complexes) -> Reals:
     """Of real then imaginary parts, if each complex column has a real factor of unit variance."""
     parts = np.concatenate([columns.real, columns.imag], axis=1)
     return parts @ parts.swapaxes(1, 2)
+
+
+def _circular(columns: Complexes) -> Reals:
+    """Likewise if each has a complex factor of unit variance."""
+    return np.asarray(_covariance(np.concatenate([columns, 1j * columns], axis=2)) / 2)

@@ -20,6 +20,7 @@ from pipeline.search.tracking.accuracy import Accuracy, accuracy_in_noise, indep
 from pipeline.search.tracking.fit import ModeFit, ModeProblem
 from pipeline.search.tracking.parameters import Parameters
 from pipeline.search.tracking.ringing import (
+    CLEAR,
     FAINT,
     Segments,
     TooLittleDataError,
@@ -41,7 +42,6 @@ _RECENT_S = 6.0
 _LEAST_S = 2.0
 _SHORT_ORDER = 20
 _LONG_UNKNOWNS = 540  # in each channel's predictor, for faint resonances; the cost is cubic
-_CLEAR = 0.003  # the median faintness below which the short filter loses nothing
 _RATE_OVER_SPAN = 1.5  # leaves room to move, and costs the outermost resonances a third in power
 _REWIRED = 0.2  # of a wrong guess's faintness, which is near 1; the right one's is far below
 _MOST = 2 / 3  # of the modes
@@ -133,7 +133,7 @@ class _Step:
             problem, fit = self._fit(recent.slowed(rate_hz), _SHORT_ORDER)
         if not _explains(fit) and self._rings(recent):
             return self._unexplained(problem)
-        if not _explains(fit) or np.median(fit.faintness) > _CLEAR:
+        if not _explains(fit) or np.median(fit.faintness) > CLEAR:
             longer = self._fit(segments.slowed(rate_hz), _LONG_UNKNOWNS // len(self._active))
             if _explains(longer[1]):
                 problem, fit = longer

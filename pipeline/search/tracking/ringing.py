@@ -23,6 +23,8 @@ FAINT = 0.25
 
 With no resonance there the share is about 1. Thermal motion on a good readout leaves 1e-4.
 """
+CLEAR = 0.003
+"""With a median share below this, a longer filter would gain nothing."""
 
 _RIDGE = 1e-13  # keeps the Gram matrix positive through rounding
 _SAMPLES_PER_UNKNOWN = 4
@@ -49,6 +51,12 @@ class Segments:
     @property
     def seconds(self) -> float:
         return sum(len(run) for run in self.runs) / self.rate_hz
+
+    def oldest(self, seconds: float) -> "Segments":
+        """The first so many seconds of them."""
+        backwards = Segments([run[::-1] for run in reversed(self.runs)], self.rate_hz)
+        runs = backwards.newest(seconds).runs
+        return Segments([run[::-1] for run in reversed(runs)], self.rate_hz)
 
     def newest(self, seconds: float) -> "Segments":
         """The last so many seconds of them."""

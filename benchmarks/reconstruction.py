@@ -132,7 +132,9 @@ def main():
     shapes = own_waveform(*sys.argv[1:]) if sys.argv[1:] else SHAPES
     status = 0
     for antenna, (config, noise) in ANTENNAS.items():
-        print(f"{antenna}: {EACH} of each at SNR {SNR:g}; median match, least, within 2 sigma, hrss")
+        print(
+            f"{antenna}: {EACH} of each at SNR {SNR:g}; median match, least, within 2 sigma, hrss"
+        )
         for (name, source), rows in measure(config, noise, shapes).items():
             matches, held, ratios = np.array(rows).T
             print(

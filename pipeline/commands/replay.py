@@ -87,7 +87,7 @@ def command(
             from pipeline.archive.split import Split, replay_split
 
             summary, idle_reason = replay_split(
-                recordings, config, found, Split(workers, scheduler, piece_s), advance
+                recordings, config, found, Split(workers, scheduler, piece_s), advance, files
             )
         else:
             replay = Replay(search_setup(config), time.time_ns())

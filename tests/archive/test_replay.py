@@ -1,5 +1,7 @@
 import json
 
+import msgpack
+import numpy as np
 import pytest
 from running import refusal, run
 from searching import antenna
@@ -78,7 +80,7 @@ def test_a_recording_shorter_than_the_warm_up_says_so(folder, recorded):
     "change, cause",
     [
         (lambda data: b"", "empty"),
-        (lambda data: b"time,value\n1,2\n", "damaged"),
+        (lambda data: b"time,value\n1,2\n", "unknown format"),
         (lambda data: data.replace(b"\xa2T6", b"\xa2T7"), "'T6' is not among"),
         (lambda data: data.replace(b"\xa2S1", b"\xa2M1"), "expected 'S1', got 'M1'"),
     ],
@@ -97,3 +99,15 @@ def test_a_missing_recording_and_an_output_that_is_an_input_are_refused(folder):
         "replay", "a.toml", "nowhere.msgpack", "--out", "x.jsonl", cwd=folder
     )
     assert "also an input" in refusal("replay", "a.toml", "a.toml", "--out", "a.toml", cwd=folder)
+
+
+def test_a_raw_file_is_replayed_with_its_options_as_its_recording_is(folder, recorded):
+    expected, _ = replay(folder, b"".join(recorded[0]))
+    frames = [msgpack.unpackb(message) for message in recorded[0]]
+    rows = len(frames[0]["channels"])
+    parts = [np.frombuffer(frame["data"], frame["dtype"]).reshape(rows, -1) for frame in frames]
+    np.hstack(parts).T.tofile(folder / "a.bin")
+    options = ["--dtype", frames[0]["dtype"], "--start", frames[0]["gps_ns"] // 10**9]
+    run("replay", "a.toml", "a.bin", *options, "--out", "raw.jsonl", cwd=folder)
+    found = [json.loads(line) for line in (folder / "raw.jsonl").read_text().splitlines()]
+    assert expected and [c["id"] for c in found] == [c["id"] for c in expected]

@@ -62,7 +62,7 @@ class FrontEnd:
         self._rail = math.inf
         self._reference = 1.0 + 0j
         if baseband.heterodyne_hz:
-            seconds = Fraction(clock.gps_ns(baseband.raw_position(0)) - self._delay_ns, NS)
+            seconds = Fraction(clock.gps_ns(baseband.raw_position(0)), NS)  # the stamps' time
             cycles = Fraction(baseband.heterodyne_hz) * seconds % 1
             self._reference = cmath.exp(2j * math.pi * cycles)
 

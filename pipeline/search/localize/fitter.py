@@ -1,7 +1,9 @@
 """The fit: from a trigger to an event that is classified and localized, but not yet ranked."""
 
+import copy
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 
 from pipeline.events.candidate import Candidate
 from pipeline.physics.gpstime import NS
@@ -27,6 +29,8 @@ from pipeline.search.trigger.dispatch import Trigger
 
 # The baseband has two samples for each that is independent, so nearer peaks are not resolved.
 _SAME_PEAK_SAMPLES = 3
+# The trigger's coarse templates find at least this share of a wave's squared SNR.
+_TRIGGER_SHARE = 0.8
 
 
 class Fitter:
@@ -70,8 +74,15 @@ class Fitter:
 
     def _find(self, inquiry: Inquiry) -> Finding | None:
         hypotheses = _by_evidence(inquiry)
+        if not inquiry.is_an_event(hypotheses[:1]):
+            return None
+        if beyond := _wave_beyond_the_window(inquiry, hypotheses[0]):
+            inquiry, neighbour = beyond
+            if _TRIGGER_SHARE * neighbour.snr2 > inquiry.trigger.whitened.crossing.value:
+                return None  # it has a trigger of its own, which has all of its data
+            hypotheses = _by_evidence(inquiry)
         wave = next((each for each in hypotheses if isinstance(each, Wave)), None)
-        if wave is None or not inquiry.is_an_event(hypotheses[:1]):
+        if wave is None:
             return None
         best = hypotheses[0]
         sky: SkyHypothesis = wave
@@ -91,7 +102,7 @@ class Fitter:
         # The misfit of what may be a creak says nothing of the calibration.
         learn = all(each.snr2 <= best.support.snr2 for each in hypotheses if each.cause == "creak")
         verdict = self.misfits.judge(whitened.model, best, residual, whitened.persists, learn)
-        error_scale = verdict.error_scale * sky.joint.widening
+        error_scale = verdict.error_scale * sky.widening
         return Finding(inquiry, hypotheses, wave, gps_ns, residual, verdict.explained, error_scale)
 
     def _is_the_last_event(self, gps_ns: int, template: Template | None) -> bool:
@@ -105,6 +116,25 @@ class Fitter:
         tau_s = min(template.tau_s, last.tau_s)
         width_hz = 1 / (math.pi * tau_s)
         return apart_s < tau_s and abs(template.offset_hz - last.offset_hz) < 2 * width_hz
+
+
+def _wave_beyond_the_window(inquiry: Inquiry, best: Hypothesis) -> tuple[Inquiry, Wave] | None:
+    """Glitches are looked for further from the trigger than waves, so one may fit a nearby wave.
+
+    If a wave there fits better, this is it, with an inquiry that is centred on it.
+    """
+    snippet = inquiry.snippet
+    first, last = snippet.window
+    at = round(best.time_s * snippet.rate_hz)
+    if isinstance(best, SkyHypothesis) or first <= at < last:
+        return None
+    moved = copy.copy(snippet)
+    reach = snippet.model.cluster_window
+    moved.window = max(0, at - reach), min(at + reach + 1, snippet.band.size)
+    moved.hint = None
+    centred = replace(inquiry, snippet=moved)
+    wave = Wave.fit(centred, [best])
+    return (centred, wave) if wave and wave.log_odds > best.log_odds else None
 
 
 def _by_evidence(inquiry: Inquiry) -> list[Hypothesis]:

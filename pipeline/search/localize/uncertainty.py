@@ -6,6 +6,7 @@ probability and normal errors of its own, and the stated errors cover their mixt
 """
 
 import math
+from collections.abc import Sequence
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -52,8 +53,11 @@ class _Readings(NamedTuple):
     """In any unit."""
 
 
-def errors_of(modes: Projection, joint: Joint) -> Errors:
-    """As standard deviations, for a template that describes the signal."""
+def errors_of(modes: Projection, joint: Joint, beats: Sequence[tuple[float, float]]) -> Errors:
+    """As standard deviations, for a template that describes the signal.
+
+    `beats` has the time of each other peak of the likelihood, and its odds against this one.
+    """
     signal = modes.with_amplitudes(joint.mode_amplitudes)
     template = joint.waveform.template
     fitted = signal.evaluate(template)
@@ -63,7 +67,12 @@ def errors_of(modes: Projection, joint: Joint) -> Errors:
 
     # The readings hold the mode amplitudes fixed, and the joint fit knows what freeing them adds.
     freed = max(joint.time_error_s / time_error_s, 1.0)
-    time_s = _error(weights, readings.time_s - template.time_s, freed * readings.time_error_s)
+    peaks_s, odds = np.transpose([(template.time_s, 1.0), *beats])
+    time_s = _error(
+        np.outer(odds, weights).ravel(),
+        np.add.outer(peaks_s - template.time_s, readings.time_s - template.time_s).ravel(),
+        np.tile(freed * readings.time_error_s, len(odds)),
+    )
 
     amplitude_share = joint.amplitude_error_share
     if not is_resolved(modes, template):

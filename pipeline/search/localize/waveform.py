@@ -6,6 +6,9 @@ would gain from the choice among the bank's templates.
 
 from typing import NamedTuple
 
+import numpy as np
+
+from pipeline.physics.arrays import Reals
 from pipeline.search.localize.projection import Projection, Waveform, guarded_inverse
 from pipeline.search.localize.snippet import vertex
 from pipeline.search.localize.template import BEYOND_THE_BANK, Template, newton_step
@@ -105,12 +108,17 @@ def at_best_time(
     """A template of time zero, moved to its peak between these samples; and its squared SNR."""
     snippet = projection.snippet
     first = min(first, snippet.band.size - 1)
+    position, peak_snr2 = vertex(snr2_over_time(projection, template, first, last))
+    return template._replace(time_s=(first + position) / snippet.rate_hz), peak_snr2
+
+
+def snr2_over_time(projection: Projection, template: Template, first: int, last: int) -> Reals:
+    """Of a template of time zero, were it at each of these samples."""
+    snippet = projection.snippet
     spectrum = template.spectrum(snippet.offsets_hz)
     z = snippet.series(spectrum.conj()[:, None] * projection.matched)[first:last]
     inverse = guarded_inverse(projection.information(spectrum))
-    snr2 = ((z.conj() @ inverse) * z).real.sum(axis=1)
-    position, peak_snr2 = vertex(snr2)
-    return template._replace(time_s=(first + position) / snippet.rate_hz), peak_snr2
+    return np.asarray(((z.conj() @ inverse) * z).real.sum(axis=1))
 
 
 def refine(

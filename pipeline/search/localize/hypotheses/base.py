@@ -9,7 +9,8 @@ from typing import ClassVar, NamedTuple, Self
 
 from pipeline.events.kinds import Cause, Kind
 from pipeline.physics.arrays import Complexes, Integers, Reals
-from pipeline.search.localize.projection import Projection
+from pipeline.search.localize.beats import peaks_like
+from pipeline.search.localize.projection import Projection, Waveform
 from pipeline.search.localize.raw import RawSamples
 from pipeline.search.localize.ringing import Ringing, ringing_before
 from pipeline.search.localize.snippet import Residual, Snippet
@@ -42,6 +43,11 @@ class Inquiry:
     def free_fit(self) -> Choice:
         """The best template with every mode's amplitude free."""
         return fit_waveform(self.modes, self.least_snr2)
+
+    @cached_property
+    def peaks(self) -> list[Waveform]:
+        """The free fit, and any others like it that a source's pattern may prefer."""
+        return peaks_like(self.modes, self.free_fit)
 
     @cached_property
     def channel_overlaps(self) -> Complexes:

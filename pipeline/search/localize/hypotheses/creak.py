@@ -36,7 +36,7 @@ class Creak(Glitch):
         self._spectrum = (band.frequency_hz / band.mean_hz) ** exponent
         self._information = inquiry.modes.information(self._spectrum.astype(complex))[:5, :5]
         self._overlaps = inquiry.modes.matched[:, :5] * self._spectrum[:, None]
-        times_s, z = series_in_window(inquiry, self._overlaps)
+        times_s, z = series_in_window(inquiry, self._overlaps, inquiry.snippet.window)
         time_s, snr2 = peak(times_s, real_pattern_snr2(z, self._information))
         super().__init__(inquiry, time_s)
         self.support = Support(snr2, REAL_PATTERNS)

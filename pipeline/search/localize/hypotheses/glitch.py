@@ -63,12 +63,14 @@ def delay(snippet: Snippet, time_s: float) -> Complexes:
     return np.asarray(np.exp(-2j * np.pi * time_s * snippet.offsets_hz)[:, None])
 
 
-def series_in_window(inquiry: Inquiry, overlaps: Complexes) -> tuple[Reals, Complexes]:
-    """Times throughout the wide window, and the matched filters' outputs at them.
+def series_in_window(
+    inquiry: Inquiry, overlaps: Complexes, window: tuple[int, int] | None = None
+) -> tuple[Reals, Complexes]:
+    """Times throughout a window, by default the wide one, and the filters' outputs at them.
 
     `overlaps` has shape (frequencies, filters). At each time the outputs have a common phase.
     """
-    first, last = inquiry.wide_window
+    first, last = window or inquiry.wide_window
     positions = np.arange(first * OVERSAMPLING, last * OVERSAMPLING)
     series = inquiry.snippet.series(overlaps, OVERSAMPLING)
     times_s = positions / (OVERSAMPLING * inquiry.snippet.rate_hz)

@@ -11,6 +11,7 @@ from pipeline.physics.arrays import Complexes, Integers, Reals
 from pipeline.physics.burst import burst_axis
 from pipeline.physics.likelihood import DirectionFit, SourceModel, fit_direction, power_bound
 from pipeline.physics.quadrupole import above_horizon
+from pipeline.search.localize.beats import Rival, widening_for
 from pipeline.search.localize.hypotheses.base import (
     Description,
     Hypothesis,
@@ -19,9 +20,10 @@ from pipeline.search.localize.hypotheses.base import (
     Support,
 )
 from pipeline.search.localize.joint import Joint, refine_jointly
+from pipeline.search.localize.projection import Waveform
 from pipeline.search.localize.snippet import Residual
 from pipeline.search.localize.uncertainty import Errors, errors_of
-from pipeline.search.localize.waveform import is_resolved
+from pipeline.search.localize.waveform import Choice, is_resolved
 from pipeline.search.setup import Setup
 
 # A direction is two dimensions, and p complex polarizations of unit size are 2p - 1 more.
@@ -37,6 +39,8 @@ OCCAM: dict[SourceModel, OccamFactor] = {
 _WAVE_PRIOR = 2.0
 # The grid's best point lies within a few per cent of the maximum.
 _GRID_MARGIN = 1.1
+# A peak this far below the best holds e⁻⁶ of its probability.
+_NEGLIGIBLE_SNR2 = 12.0
 # Noise alone curves a flat ridge of the likelihood less than this.
 _RIDGE_RADIANS = 0.25
 # However loud a signal, its time is defined only as well as a template resembles it.
@@ -54,11 +58,29 @@ class SkyHypothesis(Hypothesis):
     def __init__(self, inquiry: Inquiry, source: SourceModel) -> None:
         self._inquiry = inquiry
         self._snippet = inquiry.snippet
-        self._waveform, self._penalty = inquiry.free_fit
+        self._penalty = inquiry.free_fit.penalty
+        self._waveform = inquiry.peaks[0]
+        self._other_peaks: list[Waveform] = []
+        if len(inquiry.peaks) > 1:
+            self._choose_peak(inquiry.peaks, source)
         self._refined = False
         self.source: SourceModel = source
         self.time_s = self._waveform.template.time_s
         self.is_long = is_resolved(inquiry.modes, self._waveform.template)
+
+    def _choose_peak(self, peaks: list[Waveform], source: SourceModel) -> None:
+        bounds = np.array([power_bound(each.z, each.information, source) for each in peaks])
+        best, *others = np.argsort(-bounds).tolist()
+        self._waveform = peaks[best]
+        least_snr2 = bounds[best] / _GRID_MARGIN - _NEGLIGIBLE_SNR2
+        self._other_peaks = [peaks[index] for index in others if bounds[index] > least_snr2]
+
+    @cached_property
+    def _rivals(self) -> list[Rival]:
+        return [
+            Rival(each.template.time_s, fit_direction(each.z, each.information, self.source))
+            for each in self._other_peaks
+        ]
 
     @property
     def snr2(self) -> float:
@@ -85,12 +107,21 @@ class SkyHypothesis(Hypothesis):
     @cached_property
     def joint(self) -> Joint:
         """The template and the direction, fitted together."""
-        inquiry = self._inquiry
-        return refine_jointly(inquiry.modes, inquiry.free_fit, self.direction, self.source)
+        choice = Choice(self._waveform, self._penalty)
+        return refine_jointly(self._inquiry.modes, choice, self.direction, self.source)
+
+    @cached_property
+    def widening(self) -> float:
+        """Of the direction's error, for not knowing the template or the beat."""
+        if not self._rivals:
+            return self.joint.widening
+        return self.joint.widening * widening_for(self._rivals, self.direction, self.joint.widening)
 
     @cached_property
     def errors(self) -> Errors:
-        return errors_of(self._inquiry.modes, self.joint)
+        scale = self.joint.widening
+        beats = [(rival.time_s, rival.odds(self.direction, scale)) for rival in self._rivals]
+        return errors_of(self._inquiry.modes, self.joint, beats)
 
     def refine(self) -> None:
         """Take the SNR and the time from the joint fit."""
@@ -121,7 +152,7 @@ class SkyHypothesis(Hypothesis):
 
     def describe(self, error_scale: float) -> Description:
         joint = self.joint
-        time_error_s = self.errors.time_s * error_scale / joint.widening
+        time_error_s = self.errors.time_s * error_scale / self.widening
         if not joint.fits_template:
             floor_s = _TIME_FLOOR_PER_TAU * joint.waveform.template.tau_s
             time_error_s = math.hypot(time_error_s, floor_s)

@@ -3,7 +3,8 @@
 Each has its own readout and uneven noise; every other one also has mains harmonics, a spurious
 resonance and creaks. The fitted response is judged against the true one in the true noise, with no
 search: that gives the share of the optimal SNR and the direction error that the calibration alone
-leaves. The antennas are sampled by lock-in amplifiers, which is cheaper to simulate. One more, at
+leaves. This is strict, since it counts a misplaced resonance's own narrow peak, which the search
+ignores. The antennas are sampled by lock-in amplifiers, which is cheaper to simulate. One more, at
 the preset's own rate, is timed.
 """
 

@@ -109,7 +109,8 @@ def _drift_hz(problem: ModeProblem, fit: ModeFit, clean: Segments) -> float:
     shifts_hz = []
     for end in (clean.oldest(seconds), clean.newest(seconds)):
         try:
-            ringing = fit_ringing(end.slowed(problem.ringing.rate_hz), FULL_RATE_ORDER)
+            slower = end.slowed(problem.ringing.rate_hz, fit.frequency_hz.real.mean())
+            ringing = fit_ringing(slower, FULL_RATE_ORDER)
         except (TooLittleDataError, SingularNoiseError):
             return 0.0
         there = ModeProblem(parameters, ringing).minimize(fit.vector, shift)

@@ -108,10 +108,12 @@ def _filters(
     """Each with the middle of the frequencies that it covers. The second spans more time."""
     channels = len(design.transducers)
     low, high = band_hz
-    yield fit_ringing(clean.slowed(high - low), _UNKNOWNS // channels), (low + high) / 2
+    centre_hz = (low + high) / 2
+    yield fit_ringing(clean.slowed(high - low, centre_hz), _UNKNOWNS // channels), centre_hz
     low, *_, high = design.mechanics.resonances_hz
-    slower = clean.slowed(_RATE_OVER_SPAN * (high - low))
-    yield fit_ringing(slower, _FAINT_UNKNOWNS // channels), (low + high) / 2
+    centre_hz = (low + high) / 2
+    slower = clean.slowed(_RATE_OVER_SPAN * (high - low), centre_hz)
+    yield fit_ringing(slower, _FAINT_UNKNOWNS // channels), centre_hz
 
 
 def _fits(

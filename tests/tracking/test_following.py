@@ -2,7 +2,6 @@
 
 import re
 from functools import cache
-from types import SimpleNamespace
 
 import msgspec
 import numpy as np
@@ -12,8 +11,10 @@ from msgspec.structs import replace
 from pipeline.config.schema import config_text, load_config
 from pipeline.physics.antenna import Instrument
 from pipeline.presets import preset
+from pipeline.search.condition.baseband import Baseband
 from pipeline.search.tracking import Tracked, follow
 from pipeline.search.tracking.parameters import Parameters
+from pipeline.search.tracking.ringing import Segments
 from pipeline.simulate import (
     Noise,
     Simulator,
@@ -25,7 +26,7 @@ from pipeline.simulate import (
 
 SEED = 1
 RATE_HZ = 1536
-BASEBAND = SimpleNamespace(rate_hz=RATE_HZ)
+BASEBAND = Baseband(RATE_HZ, (2750, 3550), 2 * RATE_HZ)
 ALL = [0, 1, 2, 3, 4, 5]
 
 
@@ -150,6 +151,33 @@ def test_a_sudden_change_is_reported_and_not_fitted(spoil, words):
     assert re.search(words, found.reason)
     assert found.direction_error_deg > 1
     assert found.antenna.transducers == built().transducers
+
+
+@pytest.mark.parametrize(
+    ("band_hz", "verdict"), [((3185, 3275), "followed"), ((3190, 3220), "not_enough_evidence")]
+)
+def test_resonances_outside_the_band_are_not_missed(band_hz, verdict):
+    baseband = Baseband(RATE_HZ, band_hz, 2 * RATE_HZ)
+    raw = noise_of(built())
+    steps = (len(raw) - baseband.context) // baseband.raw_step
+    samples = baseband(raw[: baseband.context + steps * baseband.raw_step])
+    found = follow(built(), None, baseband, ALL, [samples])
+    assert (found.verdict, found.changed) == (verdict, False)
+
+
+@pytest.mark.parametrize("centre_hz", [0, 130, 341, 700, 3206])
+def test_slowing_keeps_the_middle_of_the_band_wherever_it_lies(centre_hz):
+    tone = np.exp(2j * np.pi * centre_hz * np.arange(30)[:, None] / 1024)
+    slow = Segments([tone], 1024).slowed(300, centre_hz)
+    assert slow.rate_hz == 1024 / 3
+    np.testing.assert_allclose(slow.runs[0], tone[::3])
+
+
+def test_an_ideal_sphere_whose_modes_coincide_is_followed():
+    design = preset("tiga", input={"sample_rate_hz": RATE_HZ, "heterodyne_hz": 2 * RATE_HZ})
+    ideal = replace(design, sphere=replace(design.sphere, mode_frequencies_hz=(3206.0,) * 5))
+    assert step(ideal, noise_of(ideal)).verdict == "followed"
+    assert step(ideal, noise_of(detuned(ideal, 3))).shift_hz == pytest.approx(3, abs=0.5)
 
 
 def test_drift_has_a_limit_in_all():

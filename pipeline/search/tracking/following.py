@@ -89,7 +89,7 @@ def follow(
     `since_s` is the time since the verdict was last "followed", which sets how large a change
     counts as slow. None allows the full reach, as at a start.
     """
-    step = _Step(configured, current, active, since_s)
+    step = _Step(configured, current, baseband, active, since_s)
     segments = Segments(chunks, baseband.rate_hz)
     if segments.seconds < _LEAST_S:
         return step.unchanged("not_enough_evidence", "too little clean data")
@@ -97,8 +97,10 @@ def follow(
         return step.take(segments)
     except TooLittleDataError:
         return step.unchanged("not_enough_evidence", "the clean stretches of data are too short")
-    except (SingularNoiseError, np.linalg.LinAlgError):
+    except SingularNoiseError:
         return step.unchanged("not_enough_evidence", "the channels' noise is not independent")
+    except np.linalg.LinAlgError:
+        return step.unchanged("not_enough_evidence", "the resonances cannot be fitted")
 
 
 class _Step:
@@ -106,6 +108,7 @@ class _Step:
         self,
         configured: Config,
         current: Tracked | None,
+        baseband: Baseband,
         active: Sequence[int],
         since_s: float | None,
     ) -> None:
@@ -118,28 +121,34 @@ class _Step:
         self._vector = self._parameters.vector(self._current)
         self._active = np.array(active)
         self._since_s = since_s
+        self._baseband = baseband
         self._resonances_hz = self._resonances(self._vector)
         self._heard = np.isin(self._parameters.owners, active)
         self._free = self._parameters.of("shift", "mode", "frequency", "tip_frequency")
         self._free |= self._parameters.of("gain", "phase") & self._heard
 
     def take(self, segments: Segments) -> Tracking:
-        span_hz = np.ptp(self._resonances_hz) + 2 * _FREQUENCY_LIMIT.reach
-        rate_hz = _RATE_OVER_SPAN * float(span_hz)
+        in_band = self._in_band(self._resonances_hz)
+        if in_band.mean() < _MOST:
+            return self.unchanged("not_enough_evidence", "search.band_hz holds too few resonances")
+        low, *_, high = self._resonances_hz[in_band]
+        rate_hz = _RATE_OVER_SPAN * (high - low + 2 * _FREQUENCY_LIMIT.reach)
+        centre_hz = (low + high) / 2
         recent = segments.newest(_RECENT_S)
-        problem, fit = self._fit(recent.slowed(rate_hz), _SHORT_ORDER)
-        if not _explains(fit):
+        problem, fit = self._fit(recent.slowed(rate_hz, centre_hz), _SHORT_ORDER)
+        if not self._explains(fit):
             recent = without_transients(recent, _SHORT_ORDER)
-            problem, fit = self._fit(recent.slowed(rate_hz), _SHORT_ORDER)
-        if not _explains(fit) and self._rings(recent):
+            problem, fit = self._fit(recent.slowed(rate_hz, centre_hz), _SHORT_ORDER)
+        if not self._explains(fit) and self._rings(recent):
             return self._unexplained(problem)
-        if not _explains(fit) or np.median(fit.faintness) > CLEAR:
-            longer = self._fit(segments.slowed(rate_hz), _LONG_UNKNOWNS // len(self._active))
-            if _explains(longer[1]):
+        if not self._explains(fit) or np.median(fit.faintness) > CLEAR:
+            order = _LONG_UNKNOWNS // len(self._active)
+            longer = self._fit(segments.slowed(rate_hz, centre_hz), order)
+            if self._explains(longer[1]):
                 problem, fit = longer
-            elif not _explains(fit) and self._rings_otherwise(longer[0]):
+            elif not self._explains(fit) and self._rings_otherwise(longer[0]):
                 return self._unexplained(longer[0])
-        if not _explains(fit):
+        if not self._explains(fit):
             return self.unchanged(
                 "not_enough_evidence", "too few resonances stand out of the readout's noise"
             )
@@ -167,18 +176,32 @@ class _Step:
         problem = ModeProblem(self._parameters, ringing, self._active)
         return problem, problem.minimize(start, self._free, iterations=10)
 
+    def _in_band(self, frequency_hz: Reals) -> Mask:
+        """Which resonances pass the baseband's filter with a quarter of their power or more."""
+        return np.asarray(np.abs(self._baseband.gain(frequency_hz)) > 0.5)
+
+    def _explains(self, fit: ModeFit) -> bool:
+        """Most modes must show, and all but one of those that should, where the fit puts them."""
+        in_band = self._in_band(fit.frequency_hz.real)
+        return bool(
+            fit.model_error < MAX_MODEL_ERROR
+            and (fit.seen & in_band).sum() > _MOST * in_band.sum()
+            and (fit.missing(_MISSING_CHANCE) & in_band).sum() <= 1
+        )
+
     def _rings(self, segments: Segments) -> bool:
         """Whether most of an antenna's resonances stand out plainly, near where they belong.
 
         This looks at the full rate, so that lines from elsewhere in the band are not counted. The
         harmonics of the mains are too few to pass for an antenna.
         """
-        low, *_, high = self._resonances_hz
+        expected_hz = self._resonances_hz[self._in_band(self._resonances_hz)]
+        low, *_, high = expected_hz
         centre_hz = (low + high) / 2
         ringing = fit_ringing(segments, _SHORT_ORDER * 3 // 2)
         frequency_hz, _ = ringing.poles(centre_hz, FAINT / 10)
         near = np.abs(frequency_hz.real - centre_hz) < 0.75 * (high - low)
-        return bool(near.sum() > _MOST * len(self._resonances_hz))
+        return bool(near.sum() > _MOST * len(expected_hz))
 
     def _rings_otherwise(self, problem: ModeProblem) -> bool:
         """Whether a third of the modes ring clearly at their frequencies, but with other shapes."""
@@ -186,7 +209,8 @@ class _Step:
         frequency_hz = modes.frequency_hz[0]
         as_expected = problem.ringing.faintness(frequency_hz, modes.shapes[0, self._active])
         anyhow = problem.ringing.least_faintness(frequency_hz)
-        return bool(np.mean((anyhow < FAINT) & (as_expected > 3 * anyhow)) > 1 / 3)
+        otherwise = (anyhow < FAINT) & (as_expected > 3 * anyhow)
+        return bool(otherwise[self._in_band(frequency_hz.real)].mean() > 1 - _MOST)
 
     def _unexplained(self, problem: ModeProblem) -> Tracking:
         """Names the fault if one reversed or two exchanged cables would account for the noise."""
@@ -274,15 +298,6 @@ class _Step:
 
     def _shift_hz(self, vector: Reals) -> float:
         return float(np.abs(self._resonances(vector) - self._resonances(0 * vector)).max())
-
-
-def _explains(fit: ModeFit) -> bool:
-    """Most modes must show, and all but one of those that should, where the fit puts them."""
-    return bool(
-        fit.model_error < MAX_MODEL_ERROR
-        and fit.seen.mean() > _MOST
-        and fit.missing(_MISSING_CHANCE).sum() <= 1
-    )
 
 
 def _fewest_changes(fit: ModeFit, before: Reals) -> tuple[Reals, Mask, Reals]:

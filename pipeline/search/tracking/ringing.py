@@ -68,14 +68,15 @@ class Segments:
                 wanted -= len(run)
         return Segments(runs, self.rate_hz)
 
-    def slowed(self, least_rate_hz: float) -> "Segments":
-        """Averaged in groups, down to no less than this rate.
+    def slowed(self, least_rate_hz: float, centre_hz: float) -> "Segments":
+        """Averaged in groups about this frequency, down to no less than this rate.
 
         White noise stays white, and every resonance keeps its frequency and shape.
         """
         factor = max(1, int(self.rate_hz / least_rate_hz))
         whole = [run[: len(run) // factor * factor] for run in self.runs if len(run) >= factor]
-        runs = [run.reshape(-1, factor, run.shape[1]).mean(axis=1, dtype=complex) for run in whole]
+        weights = np.exp(-2j * np.pi * centre_hz * np.arange(factor) / self.rate_hz) / factor
+        runs = [weights @ run.reshape(-1, factor, run.shape[1]) for run in whole]
         return Segments(runs, self.rate_hz / factor)
 
 

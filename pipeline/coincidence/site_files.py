@@ -194,8 +194,9 @@ def _read_table(path: Path, time_error_s: float) -> SiteFile:
     waves["origin"] = np.arange(len(times))
     waves["axis_error"] = np.inf
     waves["log_hrss"] = np.nan
-    for column in {"gps_ns", "time_error_s", "snr"} & set(rows):
-        waves[column] = rows[column]
+    waves["gps_ns"] = rows["gps_ns"]
+    waves["time_error_s"] = rows["time_error_s"]
+    waves["rank"] = rows.get("snr", 0.0)
     if "latitude_deg" in rows and times:
         waves["position_s"] = [
             position_s(Location(**_table_site(rows, row))) for row in range(len(times))

@@ -34,7 +34,7 @@ WAVE = np.dtype(
         ("axis", "f8", 3),  # Earth-fixed, so that sliding a site in time does not turn its sky
         # One standard deviation of each component, in radians; infinite with no direction.
         ("axis_error", "f8"),
-        ("snr", "f8"),
+        ("rank", "f8"),  # orders a site's waves by significance
         ("rate_hz", "f8"),  # of this site's events that are at least as significant
         ("log_hrss", "f8"),  # NaN when not known
         ("log_error", "f8"),
@@ -53,6 +53,7 @@ _NEEDED = ("antenna", "id", "gps_ns", "kind", "snr", "ra_deg", "dec_deg", "error
 _USED_IF_GIVEN = (
     "time_error_s",
     "calibration_error_deg",
+    "statistic",
     "ranking_snr",
     "site",
     "hrss",
@@ -65,6 +66,13 @@ _USED_IF_GIVEN = (
 )
 PairedCandidate = view(Candidate, _NEEDED + _USED_IF_GIVEN, required=_NEEDED, untyped=["flags"])
 """The fields of a candidate that `wave_row` reads."""
+
+
+def _rank(candidate: Candidate) -> float:
+    """The best measure of its significance that its search gives."""
+    if candidate.statistic is not None:
+        return candidate.statistic
+    return candidate.snr if candidate.ranking_snr is None else candidate.ranking_snr
 
 
 def wave_row(candidate: Candidate, origin: int) -> tuple[Any, ...]:
@@ -87,7 +95,7 @@ def wave_row(candidate: Candidate, origin: int) -> tuple[Any, ...]:
         position_s(candidate.site),
         (candidate.ra_deg, candidate.dec_deg, 0.0),
         math.radians(axis_error_deg),
-        candidate.snr if candidate.ranking_snr is None else candidate.ranking_snr,
+        _rank(candidate),
         candidate.far_hz,
         math.log(candidate.hrss) if candidate.hrss else math.nan,
         log_error,
@@ -138,8 +146,8 @@ def site_waves(waves: Waves, live: list[Segment], has_directions: bool = True) -
     """
     waves = waves[np.diff(waves["gps_ns"], prepend=-1) != 0]
     live_s = max(1.0, duration_ns(live) / NS)
-    background_snrs = np.sort(waves["snr"][~waves["injection"]])
-    as_loud = len(background_snrs) - np.searchsorted(background_snrs, waves["snr"])
+    background_ranks = np.sort(waves["rank"][~waves["injection"]])
+    as_loud = len(background_ranks) - np.searchsorted(background_ranks, waves["rank"])
     as_loud[waves["injection"]] += 1  # each counts itself, as a real wave would
     waves["rate_hz"] = np.maximum(waves["rate_hz"], as_loud / live_s)
     return SiteWaves(waves, live, has_directions)

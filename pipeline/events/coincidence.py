@@ -5,6 +5,7 @@ from typing import Annotated
 import msgspec
 
 from pipeline.events.candidate import Candidate
+from pipeline.events.kinds import INJECTION
 from pipeline.events.records import Count, GpsNs, Record, Size, as_record, single_valued
 
 _Positive = Annotated[float, msgspec.Meta(gt=0, le=1e12)]
@@ -85,4 +86,4 @@ def has_injection(flags: object) -> bool:
     if not isinstance(flags, list):
         return False
     # A coincidence puts each member's antenna before its flags.
-    return any(str(flag).rpartition(":")[2] == "injection" for flag in flags)
+    return any(str(flag).rpartition(":")[2] == INJECTION for flag in flags)

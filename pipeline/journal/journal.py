@@ -39,6 +39,7 @@ class Journal:
     """One thread adds; any may read."""
 
     def __init__(self, folder: Path, antenna: str) -> None:
+        self.folder = folder
         self._folder = StateFolder(folder)
         self._antenna = antenna
         self._lock = threading.RLock()

@@ -15,7 +15,7 @@ import msgspec
 from pipeline.config.schema import Config
 from pipeline.errors import InputError
 from pipeline.events.candidate import Candidate
-from pipeline.events.kinds import KINDS
+from pipeline.events.kinds import INJECTION, KINDS
 from pipeline.events.records import GpsNs
 from pipeline.events.segments import Segment
 from pipeline.files.text import read_text
@@ -99,7 +99,7 @@ class _Candidates:
             self._snrs.append(brief.snr)
             self._kinds.append(KINDS.index(brief.kind))
             self._rates_hz.append(math.nan if brief.far_hz is None else brief.far_hz)
-            self._injections.append("injection" in brief.flags)
+            self._injections.append(INJECTION in brief.flags)
             heap = loudest[brief.kind]
             if len(heap) < most:
                 heapq.heappush(heap, (brief.snr, seq, brief, line))

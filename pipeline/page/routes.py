@@ -14,7 +14,7 @@ from typing import Any, Protocol
 import msgpack
 
 from pipeline.errors import InputError
-from pipeline.events.kinds import KINDS
+from pipeline.events.kinds import INJECTION, KINDS
 from pipeline.journal.journal import Journal
 from pipeline.journal.pruning import archived_between
 from pipeline.page.brief import standing
@@ -154,7 +154,7 @@ class Page:
         unread = sorted(points.keys() - standings.keys(), key=lambda seq: -points[seq]["snr"])
         for seq in unread[:_LOOKUPS_AN_UPDATE]:
             brief = self._listing.read_brief(seq)
-            standings[seq] = standing(brief.far_hz, "injection" in brief.flags) if brief else {}
+            standings[seq] = standing(brief.far_hz, INJECTION in brief.flags) if brief else {}
         for seq, found in standings.items():
             points[seq] |= found
         return timeline

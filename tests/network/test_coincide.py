@@ -292,6 +292,9 @@ def test_a_wave_counts_as_no_rarer_than_its_own_list_shows(tmp_path):
     ]
     site = read_site(write_list(tmp_path / "a.jsonl", waves, (0, 100)), 0).site
     assert site.waves["rate_hz"].tolist() == pytest.approx([0.01, 0.03, 0.5])
+    ranked = [wave | {"statistic": value} for wave, value in zip(waves, (1, 9, 5), strict=True)]
+    site = read_site(write_list(tmp_path / "a.jsonl", ranked, (0, 100)), 0).site
+    assert site.waves["rate_hz"].tolist() == pytest.approx([0.03, 0.01, 0.5])
 
 
 def test_injections_are_paired_but_change_no_other_coincidence_s_rate(tmp_path):

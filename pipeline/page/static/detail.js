@@ -1,6 +1,6 @@
 // One candidate in full. A list from elsewhere may lack any part, so each is drawn only if it is there.
 
-const HYPOTHESES = { wave: "Wave", blow: "Blow", kick: "Kick", spike: "Spike" };
+const hypothesisText = (cause) => cause.replaceAll("_", " ").replace(/^./, (letter) => letter.toUpperCase());
 const numbers = (values) => Array.isArray(values) && values.length > 1 && values.every(known);
 
 function factsOf(c) {
@@ -92,7 +92,7 @@ function showEvidence({ evidence, cause, fit }) {
     html(
       "tr",
       { class: name === cause ? "best" : "" },
-      html("th", { scope: "row" }, Object.hasOwn(HYPOTHESES, name) ? HYPOTHESES[name] : name),
+      html("th", { scope: "row" }, hypothesisText(name)),
       meter(result.snr / loudest),
       html("td", { class: "number" }, snrText(result.snr)),
       html("td", { class: "number" }, rank ? odds(result.log_odds) : "best"),

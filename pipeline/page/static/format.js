@@ -94,9 +94,9 @@ function shortName(name, names) {
 }
 
 function causeText({ cause, channel }, names = []) {
-  if (cause === "kick") return `kick to ${shortName(String(channel), names)}`;
-  if (cause === "spike") return `spike in ${shortName(String(channel), names)}`;
-  return cause === "unmodelled" ? "fits no model" : "";
+  if (cause === "unmodelled") return "fits no model";
+  const what = cause === "channel_glitch" ? "glitch" : String(cause ?? "").replaceAll("_", " ");
+  return channel ? `${what} ${cause === "kick" ? "to" : "in"} ${shortName(String(channel), names)}` : what;
 }
 
 /** The paper's gamma is 180° less the azimuth that transducers and blows are given in. */

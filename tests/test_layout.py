@@ -47,6 +47,7 @@ SEARCH = [
     "localize",
     "rank",
     "stage",
+    "snapshot",
     "steps",
     "replay",
     "samples",

@@ -17,7 +17,7 @@ from pipeline.journal.excerpts import Excerpt, Subject, sensitive_bins
 from pipeline.physics.gpstime import NS, utc_text
 from pipeline.search.replay import Replay
 from pipeline.search.setup import search_setup
-from pipeline.search.trigger.segment import Searched
+from pipeline.search.trigger.whitened import Searched
 
 _MATCH_NS = 50_000_000
 _READ_AFTER_S = 15.0

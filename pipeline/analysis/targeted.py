@@ -15,7 +15,7 @@ from pipeline.physics.gpstime import NS
 from pipeline.physics.quadrupole import angles_of, spherical_amplitudes
 from pipeline.physics.sky import Site, lab_to_icrs
 from pipeline.search.filters.model import Model
-from pipeline.search.trigger.segment import Searched
+from pipeline.search.trigger.whitened import Searched
 
 PEAK = np.dtype(
     [

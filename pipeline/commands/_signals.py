@@ -1,4 +1,4 @@
-"""SIGTERM and SIGINT as a request to stop in good order."""
+"""SIGTERM and SIGINT as a request to stop in good order, and SIGHUP as one to reload."""
 
 import signal
 import threading
@@ -25,4 +25,11 @@ def endings() -> SimpleQueue[int]:
     """A queue that gets exit status 0, and that the main thread can safely wait on."""
     queue: SimpleQueue[int] = SimpleQueue()
     _on_signals(lambda: queue.put(0))
+    return queue
+
+
+def hangups() -> SimpleQueue[int]:
+    """A queue that gets an item for each SIGHUP."""
+    queue: SimpleQueue[int] = SimpleQueue()
+    signal.signal(signal.SIGHUP, lambda number, _: queue.put(number))
     return queue

@@ -6,25 +6,28 @@ from pathlib import Path
 
 import click
 
-from pipeline.commands._signals import endings
+from pipeline.commands._signals import endings, hangups
 
 
 @click.command("run")
 @click.argument("config_path", metavar="CONFIG", type=click.Path(path_type=Path))
 def command(config_path: Path) -> int:
-    """Search the live stream and publish candidates, until SIGTERM or SIGINT."""
+    """Search the live stream and publish candidates, until SIGTERM or SIGINT.
+
+    SIGHUP makes it take up a changed description of the antenna, with no loss of data.
+    """
     ending = endings()  # before the imports, so that an early signal is no crash
+    reloads = hangups()
 
     import structlog
 
     from pipeline import logs
-    from pipeline.config.schema import load_config
     from pipeline.service.service import Service
     from pipeline.service.watchdog import notifying
 
     logs.configure()
     with ExitStack() as resources:
-        service = Service(load_config(config_path), resources)
+        service = Service(config_path, resources, reloads)
         resources.enter_context(notifying(lambda: service.routes["/healthz"]({}).status == 200))
         try:
             return service.run(ending)

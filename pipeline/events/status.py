@@ -9,7 +9,7 @@ from pipeline.events.records import Record
 from pipeline.events.segments import Segment
 
 StateName: TypeAlias = Literal[
-    "observing", "warming", "recovering", "bad_data", "singular", "no_data"
+    "observing", "warming", "recovering", "bad_data", "singular", "no_data", "no_antenna"
 ]
 
 STATES: tuple[StateName, ...] = get_args(StateName)
@@ -30,6 +30,10 @@ class Status(msgspec.Struct, kw_only=True, frozen=True):
     analysed_gps_ns: int | None = None
     segment: Segment | None = None
     calibration_stale: bool = False
+    calibration: str | None = None
+    calibration_reason: str = ""
+    snr_share: float | None = None
+    notice: str = ""
     missing_channels: list[str] = []
     storage_ok: bool = True
     simulated: bool = False

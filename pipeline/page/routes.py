@@ -43,6 +43,8 @@ class Live(Protocol):
 
     def sensitivity(self) -> dict[str, list[float]]: ...
 
+    def spectra(self) -> dict[str, Any]: ...
+
     def moment(self) -> Moment: ...
 
 
@@ -142,7 +144,7 @@ class Page:
             self._reading.release()
 
     def _spectra(self) -> dict[str, Any]:
-        spectra: dict[str, Any] = getattr(self._live, "spectra", dict)()
+        spectra: dict[str, Any] = self._live.spectra()
         return {"frequency_hz": [], "channels": {}, "resonances_hz": []} | (spectra or {})
 
     def _update(self, window: Window, standings: dict[int, dict[str, Any]]) -> object:

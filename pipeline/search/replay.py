@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
+import msgspec
 import structlog
 from msgspec.structs import replace
 
@@ -15,15 +16,15 @@ from pipeline.formats.recording import DamageError
 from pipeline.logs import Throttled
 from pipeline.search.condition.stamp_checks import doubt_about_date
 from pipeline.search.localize.event import Event
-from pipeline.search.localize.fitter import Fitter
 from pipeline.search.rank.ranker import Ranker
 from pipeline.search.rank.repeats import RecentCandidates
 from pipeline.search.setup import Setup
+from pipeline.search.snapshot import Snapshot
 from pipeline.search.stage import TriggerStage
-from pipeline.search.steps import Reporter, UnfitTriggerError, examining
+from pipeline.search.steps import FitStep, Reporter, UnfitTriggerError, examining
 from pipeline.search.trigger.dispatch import Trigger
 from pipeline.search.trigger.generator import MODEL_EVENTS
-from pipeline.search.trigger.segment import Listener
+from pipeline.search.trigger.whitened import Listener
 
 _LISTED_DAMAGE = 20
 _T = TypeVar("_T")
@@ -67,7 +68,8 @@ class Replay:
         self._log = Throttled()
         self._start_ns: int | None = None
         self.stage = TriggerStage(setup, self._on_event, listener=listener)
-        self.fitter = Fitter(setup)
+        self._fit = FitStep(setup)
+        self.fitter = self._fit.fitter
         self.reporter = ReplayReporter(setup)
 
     def search(self, frames: Iterable[Frame | FrameError]) -> Iterator[Candidate | Segment]:
@@ -98,27 +100,28 @@ class Replay:
 
     def summary(self) -> Record:
         """How the antenna stood at the end, and what went wrong on the way."""
-        stage = self.stage
-        model = stage.generator.model
+        snapshot = Snapshot.of(self.stage)
+        calibration = snapshot.calibration
+        stale_reason = calibration.stale_reason or self.fitter.misfits.complaint
         summary: Record = {
             "v": 1,
-            "antenna": stage.setup.name,
+            "antenna": self.stage.setup.name,
             "start_gps_ns": self._start_ns,
-            "end_gps_ns": stage.timeline.end_ns,
+            "end_gps_ns": self.stage.timeline.end_ns,
             "troubles": dict(self.troubles),
-            "calibration_stale": bool(stage.calibration.stale_reason)
-            or self.fitter.misfits.too_high,
-            "missing_channels": stage.missing,
+            "calibration": calibration.name,
+            "calibration_stale": bool(stale_reason),
+            "calibration_reason": stale_reason,
+            "configuration": msgspec.to_builtins(calibration.config),
+            "missing_channels": snapshot.missing,
+            "snr_share": snapshot.snr_share,
+            "notice": snapshot.shortfall,
         }
-        if model is None:
-            return summary
-        scale = stage.generator.scale
-        names = [stage.setup.channels[channel] for channel in stage.active]
-        summary["noise_floor"] = dict(zip(names, model.noise_floor(scale).tolist(), strict=True))
-        summary["sensitivity"] = {
-            "frequency_hz": model.band.frequency_hz.tolist(),
-            "strain": model.sensitivity(scale).tolist(),
-        }
+        if snapshot.spectra:
+            summary["spectra"] = snapshot.spectra_record()
+        if snapshot.model:
+            summary["noise_floor"] = snapshot.noise_floor
+            summary["sensitivity"] = snapshot.sensitivity_record()
         return summary
 
     def _examine(
@@ -126,11 +129,9 @@ class Replay:
     ) -> Iterator[_T | Segment]:
         for trigger in triggers:
             try:
-                with examining(trigger, self.stage.live):
-                    event = self.fitter.fit(trigger)
-                    result = after_fit(event) if event else None
-                if result:
-                    yield result
+                with examining(trigger, self.stage.live) as dead:
+                    results = [after_fit(event) for event in self._fit.events(trigger, dead)]
+                yield from filter(None, results)
             except UnfitTriggerError as error:
                 self._on_event("unfit_trigger", str(error))
         yield from self.stage.live.take()

@@ -3,7 +3,6 @@
 import math
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,16 +15,19 @@ from pipeline.search.condition.front_end import FrontEnd
 from pipeline.search.condition.quality import FAULTS, Floor
 from pipeline.search.condition.timeline import Piece, Timeline
 from pipeline.search.filters.model import Model
-from pipeline.search.filters.response import WhitenedResponse
 from pipeline.search.filters.whitening import Chunk, Whitening
-from pipeline.search.noise.learning import NO_MODEL, NoiseHistory
+from pipeline.search.noise.fitting import NO_MODEL, NoiseFit, model_of
+from pipeline.search.noise.following import Antenna, SavedAntenna
+from pipeline.search.noise.history import NoiseHistory
 from pipeline.search.provenance import Calibration
 from pipeline.search.setup import Setup
+from pipeline.search.trigger.clean import CHUNK_STEPS
 from pipeline.search.trigger.dispatch import Dispatch, Trigger
-from pipeline.search.trigger.generator import TriggerGenerator
+from pipeline.search.trigger.generator import Surroundings, TriggerGenerator
 from pipeline.search.trigger.livetime import LiveTime
-from pipeline.search.trigger.segment import CHUNK_STEPS, Listener
+from pipeline.search.trigger.refits import RunAhead, when_due
 from pipeline.search.trigger.state import Change, Phase, State, StateMachine
+from pipeline.search.trigger.whitened import Listener
 
 _BATCH_SAMPLES = 1 << 16  # of each channel: more would fall out of the processor's cache
 _IDLE_BATCH_STEPS = 2.5
@@ -40,6 +42,7 @@ _FAULT_WORDS = {
 class SavedNoise(NamedTuple):
     active: list[int]
     whitening: Whitening
+    uncoupled: list[int]
 
 
 class TriggerStage:
@@ -51,6 +54,8 @@ class TriggerStage:
         on_event: Callable[[str, str], None] = lambda what, detail: None,
         saved: SavedNoise | None = None,
         listener: Listener | None = None,
+        saved_antenna: SavedAntenna | None = None,
+        run_ahead: RunAhead = when_due,
     ) -> None:
         """`on_event(what, detail)` hears of troubles and changes of model.
 
@@ -59,7 +64,6 @@ class TriggerStage:
         self.setup = setup
         self._baseband = baseband = setup.baseband
         self._on_event = on_event
-        self._listener = listener
         self.timeline = Timeline(
             baseband.sample_rate_hz, on_event, stamp_error_s=setup.config.input.stamp_error_s
         )
@@ -67,6 +71,7 @@ class TriggerStage:
         warmup_steps = math.ceil(setup.settings.warmup_s / baseband.step_s)
         self.machine = StateMachine(self.live, warmup_steps, baseband.step_s)
         self.simulated = setup.config.input.simulated
+        self.live.simulated = self.simulated
         self.bad_steps: Counter[str] = Counter()
         self.faults = [""] * setup.searched
         """What was wrong with each channel in the latest step."""
@@ -87,11 +92,23 @@ class TriggerStage:
 
         self.active = saved.active if saved else list(range(setup.searched))
         self._choice = ChannelChoice(setup.searched, self.active, setup.response.suffice)
-        self.generator = self._new_generator([], saved)
+        self._surroundings = Surroundings(self.machine, self.live, on_event, run_ahead, listener)
+        antenna = Antenna.of(setup, saved_antenna)
+        self._saved_fit = _restored(saved, antenna)
+        self.generator = self._new_generator(antenna, [], self._saved_fit)
+
+    def reconfigure(self, setup: Setup) -> None:
+        """Take up another description of the same antenna and stream, with no loss of data."""
+        self.setup = setup
+        self.generator.take_up(Antenna.of(setup))
 
     def feed(self, frame: Frame) -> None:
         """Nothing comes of it before `process`."""
-        self.simulated |= frame.simulated
+        simulated = self.setup.config.input.simulated or frame.simulated
+        if simulated != self.simulated:
+            self._break_off()  # earlier triggers keep the earlier mark
+            self.simulated = self.live.simulated = simulated
+        self.machine.data_s += frame.samples.shape[1] / self._baseband.sample_rate_hz
         self.unprocessed += frame.samples.shape[1]
         if frame.injection:
             length_ns = round(frame.samples.shape[1] * NS / self._baseband.sample_rate_hz)
@@ -103,7 +120,7 @@ class TriggerStage:
         for piece in pieces:
             self._queue(piece)
         if not frame.valid and self.timeline.interrupted:
-            self._break_off()
+            self._break_off("frames are marked not valid")
             self.machine.data_trouble = State("bad_data", "the frames are marked not valid")
 
     def process(self) -> list[Trigger]:
@@ -130,6 +147,9 @@ class TriggerStage:
         sidelobes anyway, so while none is waiting, saving two passes in three adds less than a step
         to the latency.
         """
+        model = self.generator.model
+        if model and model.whitening.resonators:  # a pass costs as much as the filter is long
+            return self.unprocessed > model.filter_delay * self._baseband.decimation / 4
         if self.generator.waiting or self._dispatch.waiting or self._triggers:
             return self.unprocessed > 0
         return self.unprocessed > _IDLE_BATCH_STEPS * self._baseband.raw_step
@@ -147,12 +167,7 @@ class TriggerStage:
 
     @property
     def calibration(self) -> Calibration:
-        return self._calibration_under(self.generator.model)
-
-    def _calibration_under(self, model: Model | None) -> Calibration:
-        if model and model.shift_hz > self.setup.settings.stale_shift_hz:
-            return replace(self.setup.calibration, stale_reason="the resonances have moved")
-        return self.setup.calibration
+        return self.generator.calibration
 
     def _missing(self, model: Model | None) -> list[str]:
         uncoupled = [self.active[column] for column in model.uncoupled] if model else []
@@ -162,30 +177,22 @@ class TriggerStage:
             if channel not in self.active or channel in uncoupled
         ]
 
-    def _new_generator(self, chunks: list[Chunk], saved: SavedNoise | None) -> TriggerGenerator:
-        response = WhitenedResponse(self._baseband, self.setup.response.through(self.active))
-        history = NoiseHistory(self._baseband, self.setup.bank, response)
-        history.add(chunks)
-        try:
-            model = history.model(saved.whitening) if saved else None
-        except NO_MODEL:
-            model = None
-        return TriggerGenerator(
-            self.setup,
-            self.active,
-            history,
-            self.machine,
-            self.live,
-            self._on_event,
-            model,
-            self._listener,
-        )
+    def _new_generator(
+        self, antenna: Antenna, chunks: list[Chunk], saved: NoiseFit | None = None
+    ) -> TriggerGenerator:
+        history = NoiseHistory(self._baseband, chunks)
+        return TriggerGenerator(self._surroundings, antenna, self.active, history, saved)
+
+    def _kept_samples(self) -> int:
+        restoring = self.machine.phase is Phase.RESTORING
+        fit = self._saved_fit if restoring else self.generator.fit
+        return self._dispatch.kept_samples(fit.model if fit else None, restoring)
 
     def _queue(self, piece: Piece) -> None:
         front_end = self._front_end
         if front_end is None or piece.clock is not front_end.clock:
-            self._break_off()
-            keep = self._dispatch.kept_samples(self.machine.phase is Phase.RESTORING)
+            self._break_off("frames are missing, or their time stamps jump")
+            keep = self._kept_samples()
             front_end = FrontEnd(self.setup.config, self._baseband, self._floor, piece.clock, keep)
             self._front_end = front_end
             self._step = 0
@@ -195,10 +202,12 @@ class TriggerStage:
             self._analyse()
         front_end.queue(piece.samples)
 
-    def _break_off(self) -> None:
+    def _break_off(self, cause: str = "") -> None:
         """The next samples will not follow those that have come."""
         self._analyse()
         self._end_segment()
+        if cause and self._front_end:
+            self.machine.note_break(cause)
         self._front_end = None
 
     def _end_segment(self) -> None:
@@ -239,6 +248,8 @@ class TriggerStage:
         worst = min((codes[channel] for channel in self.active if codes[channel]), default=0)
         if worst:
             self._end_segment()
+            if not any(before[channel] for channel in self.active):
+                self.machine.note_break(self._fault_words())
             self.bad_steps[FAULTS[worst]] += steps
             self._step += steps
             # One more step, since a fault may end within it and yet not show.
@@ -252,19 +263,22 @@ class TriggerStage:
 
     def _channel_trouble(self) -> State | None:
         blamed = tuple(channel for channel in self.active if self.faults[channel])
-        words = (f"{self.setup.channels[c]} {_FAULT_WORDS[self.faults[c]]}" for c in blamed)
-        return State("bad_data", "; ".join(words), blamed) if blamed else None
+        return State("bad_data", self._fault_words(), blamed) if blamed else None
+
+    def _fault_words(self) -> str:
+        names = self.setup.channels
+        faulty = (channel for channel in self.active if self.faults[channel])
+        return "; ".join(f"{names[c]} {_FAULT_WORDS[self.faults[c]]}" for c in faulty)
 
     def _change_channels(self, active: list[int]) -> None:
         self._end_segment()
         chunks = []
         if set(active) <= set(self.active):
             columns = [self.active.index(channel) for channel in active]
-            history = self.generator.history
-            chunks = [Chunk(chunk.samples[:, columns], chunk.weight) for chunk in history.chunks]
+            chunks = [chunk.through(columns) for chunk in self.generator.history.chunks]
         self.active = active
         self.machine.apply(Change.MODEL_LOST)
-        self.generator = self._new_generator(chunks, None)
+        self.generator = self._new_generator(self.generator.antenna, chunks)
         self._on_event("channels_changed", ", ".join(self.setup.channels[c] for c in active))
 
     def _search(self, front_end: FrontEnd, steps: int) -> None:
@@ -282,22 +296,25 @@ class TriggerStage:
         if generator.found or self._dispatch.waiting:
             self._hand_over()
         if generator.model:
+            front_end.raw.keep = max(front_end.raw.keep, self._kept_samples())
             self._floor.learn(self.active, generator.model.whitening.error_rms, generator.scale)
 
     def _hand_over(self, everything: bool = False) -> None:
         front_end = self._front_end
         if front_end is None:
             return
-        for whitened in self.generator.found:
-            flags = [f"missing:{name}" for name in self._missing(whitened.model)]
-            self._dispatch.add(
-                whitened,
-                front_end,
-                self.active,
-                flags,
-                self.simulated,
-                self._calibration_under(whitened.model),
-            )
+        for found in self.generator.found:
+            flags = [f"missing:{name}" for name in self._missing(found.whitened.model)]
+            self._dispatch.add(found, front_end, self.active, flags, self.simulated)
         self.generator.found.clear()
         end = self._step * self._baseband.raw_step
         self._triggers += self._dispatch.ready(front_end, end, everything)
+
+
+def _restored(saved: SavedNoise | None, antenna: Antenna) -> NoiseFit | None:
+    if saved is None:
+        return None
+    try:
+        return NoiseFit(model_of(antenna, saved.active, saved.whitening, saved.uncoupled), antenna)
+    except NO_MODEL:
+        return None

@@ -13,7 +13,8 @@ from pipeline.journal.journal import Journal
 from pipeline.page.antenna import channel, layout
 from pipeline.page.window import Moment
 from pipeline.physics.gpstime import NS, gps_ns_from_unix, utc_text
-from pipeline.service.stream import Condition, Stream
+from pipeline.search.snapshot import Snapshot
+from pipeline.service.stream import Stream
 from pipeline.service.worker import Worker
 
 _QUIET_S = 2.0
@@ -35,17 +36,16 @@ class LiveView:
         self._journal = journal
         self._stalled = stalled
         self._names = config.input.channels
-        self._layout = layout(config)
         self._latest: tuple[int | None, float] = None, time.monotonic()
 
     def tick(self) -> None:
         """Call it a few times a second, pages or none: it notes when the data's clock
         last moved."""
-        if (end_ns := self._stream.condition.end_ns) != self._latest[0]:
+        if (end_ns := self._stream.snapshot.end_ns) != self._latest[0]:
             self._latest = end_ns, time.monotonic()
 
     def moment(self) -> Moment:
-        state = self._state(self._stream.condition)[0]
+        state = self._state(self._stream.snapshot)[0]
         status = self._worker.status
         now_ns = self._now_ns(state)
         analysed_ns = min(now_ns, status.analysed_gps_ns or now_ns)
@@ -64,7 +64,7 @@ class LiveView:
 
         It runs on while they are absent, or an outage would never count against the duty cycle.
         """
-        end_ns = self._stream.condition.end_ns
+        end_ns = self._stream.snapshot.end_ns
         (seen_ns, seen_at) = self._latest
         if end_ns is None:
             return gps_ns_from_unix(time.time_ns())
@@ -74,27 +74,27 @@ class LiveView:
         )
         return end_ns + round(quiet_s * NS) * absent
 
-    def _state(self, condition: Condition) -> tuple[str, str]:
+    def _state(self, snapshot: Snapshot) -> tuple[str, str]:
         """A thread that has stopped leaves its last report behind, which may well
         say `observing`."""
         if stalled := self._stalled():
             return "stalled", f"no progress in the service's {' or '.join(stalled)} thread"
-        return condition.state, condition.reason
+        return snapshot.state.name, snapshot.state.reason
 
     def status(self) -> dict[str, Any]:
-        condition = self._stream.condition
-        state, reason = self._state(condition)
+        snapshot = self._stream.snapshot
+        state, reason = self._state(snapshot)
         now_ns = self._now_ns(state)
-        end_ns = condition.end_ns
+        end_ns = snapshot.end_ns
         return (
             self._worker.status.as_record()
-            | self._layout
+            | layout(snapshot.calibration.config)
             | {
                 "state": state,
                 "reason": reason,
                 "last_seq": self._journal.last_seq,
-                "simulated": condition.simulated,
-                "missing_channels": condition.missing,
+                "simulated": snapshot.simulated,
+                "missing_channels": snapshot.missing,
                 "storage_problem": self._journal.problem,
                 "dropped": self._journal.dropped,
                 "now_gps_s": now_ns / NS,
@@ -103,8 +103,8 @@ class LiveView:
                 if end_ns is None
                 else (gps_ns_from_unix(time.time_ns()) - end_ns) / NS,
                 "latency": self._latency(),
-                "resonance_shift_hz": float(condition.model.shift_hz) if condition.model else None,
-                "channels": self._channels(condition, state),
+                "resonance_shift_hz": float(snapshot.model.shift_hz) if snapshot.model else None,
+                "channels": self._channels(snapshot, state),
             }
         )
 
@@ -118,11 +118,13 @@ class LiveView:
             "candidates": count,
         }
 
-    def _channels(self, condition: Condition, state: str) -> list[dict[str, Any]]:
-        floors = condition.noise_floor
-        faults = dict(enumerate(condition.faults))
-        unheard = state in ("no_data", "stalled") or (state == "bad_data" and not condition.blamed)
-        suspects = condition.blamed if state == "singular" else ()
+    def _channels(self, snapshot: Snapshot, state: str) -> list[dict[str, Any]]:
+        floors = snapshot.noise_floor
+        faults = dict(enumerate(snapshot.faults))
+        unheard = state in ("no_data", "no_antenna", "stalled") or (
+            state == "bad_data" and not snapshot.state.blamed
+        )
+        suspects = snapshot.state.blamed if state == "singular" else ()
 
         def health(row: int, name: str) -> str:
             if row not in faults:
@@ -130,17 +132,16 @@ class LiveView:
             if unheard:
                 return "unknown"
             return faults[row] or (
-                "left_out" if name in condition.missing else "suspect" if row in suspects else "ok"
+                "left_out" if name in snapshot.missing else "suspect" if row in suspects else "ok"
             )
 
         return [
-            channel(name, health(row, name), floors.get(row))
+            channel(name, health(row, name), floors.get(name))
             for row, name in enumerate(self._names)
         ]
 
     def sensitivity(self) -> dict[str, list[float]]:
-        condition = self._stream.condition
-        if (model := condition.model) is None:
-            return {"frequency_hz": [], "strain": []}
-        strain = model.sensitivity(condition.scale)
-        return {"frequency_hz": model.band.frequency_hz.tolist(), "strain": strain.tolist()}
+        return self._stream.snapshot.sensitivity_record()
+
+    def spectra(self) -> dict[str, Any]:
+        return self._stream.snapshot.spectra_record()

@@ -88,6 +88,7 @@ class Metrics:
         self.dropped = counter(
             "dropped_candidates", "Published candidates that could never be stored"
         )
+        self.reloads = counter("reloads", "Of the configuration", "outcome", ("taken", "refused"))
         self.live = counter("live_seconds", "Live time since this process started")
 
         self.state = gauge("state", "1 for the present state", "state", STATES)
@@ -103,6 +104,7 @@ class Metrics:
         self.queue_depth = gauge("queue_depth", "Triggers waiting for the worker")
         self.lag = gauge("lag_seconds", "This machine's GPS time less that of the latest sample")
         self.noise_order = gauge("noise_model_order", "Order of the autoregression")
+        self.snr_share = gauge("snr_share", "Estimated SNR over the best that the noise allows")
         self.stale = gauge(
             "calibration_stale", "1 if the configuration no longer describes the antenna"
         )

@@ -13,7 +13,9 @@ import structlog
 import zmq
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
-from pipeline.config.schema import Config
+from pipeline.config.schema import load_config
+from pipeline.errors import InputError
+from pipeline.journal.calibrations import load_tracking
 from pipeline.journal.journal import Journal
 from pipeline.journal.warm_state import WarmState
 from pipeline.page.routes import Page
@@ -22,6 +24,7 @@ from pipeline.service.heap import keep_large_arrays_apart
 from pipeline.service.live_view import LiveView
 from pipeline.service.metrics import Metrics
 from pipeline.service.recovery import RecoveryServer
+from pipeline.service.reloading import check_reloadable
 from pipeline.service.stream import Stream
 from pipeline.service.worker import Worker
 from pipeline.transport.http import HttpServer, Reply, Route, json_reply
@@ -37,10 +40,15 @@ _LARGEST_INCOMING = 1 << 20
 
 
 class Service:
-    """Everything that can be refused is refused on construction, before any thread runs."""
+    """Everything that can be refused is refused on construction, before any thread runs.
 
-    def __init__(self, config: Config, resources: ExitStack) -> None:
-        self.config = config
+    Each item that is put in `reloads` makes it read its configuration again.
+    """
+
+    def __init__(self, config_path: Path, resources: ExitStack, reloads: SimpleQueue[int]) -> None:
+        self._config_path = config_path
+        self._reloads = reloads
+        self.config = config = load_config(config_path)
         self.setup = search_setup(config)
         keys = server_keys(config.security)
         output = config.output
@@ -75,7 +83,8 @@ class Service:
         )
         self._recovery = RecoveryServer(replier, self.journal, self.metrics)
         saved = warm.unpack_noise(self.journal.fact("noise"))
-        self.stream = Stream(context, config, self.setup, saved, self.metrics)
+        tracking = load_tracking(self.journal, self.setup.calibration)
+        self.stream = Stream(context, config, self.setup, saved, tracking.antenna, self.metrics)
         self._backlog = self.stream.backlog
         self.metrics.queue_depth.set_function(self._backlog.__len__)
         self.worker = Worker(
@@ -85,7 +94,8 @@ class Service:
             self.journal,
             self._backlog,
             self.metrics,
-            lambda: self.stream.condition,
+            tracking.misfits,
+            lambda: self.stream.snapshot,
         )
         self._live = LiveView(config, self.stream, self.worker, self.journal, self._stalled)
         self.routes |= Page(self._live, self.journal).routes
@@ -151,6 +161,9 @@ class Service:
     def _wait(self, endings: SimpleQueue[int]) -> int:
         while self._authenticating():
             self._live.tick()
+            if not self._reloads.empty():
+                self._reloads.get()
+                self._reload()
             try:
                 return endings.get(timeout=0.5)
             except Empty:
@@ -158,21 +171,40 @@ class Service:
         structlog.get_logger().error("thread died", thread="authenticator")
         return 1
 
+    def _reload(self) -> None:
+        """Takes up the configuration as its file now has it, or goes on as before and says why."""
+        log = structlog.get_logger()
+        try:
+            config = load_config(self._config_path)
+            check_reloadable(self.config, config)
+            setup = search_setup(config)
+        except (InputError, OSError) as error:
+            self.metrics.reloads.labels("refused").inc()
+            log.error("configuration refused", detail=str(error))
+            return
+        # An unchanged one must not undo what has been tracked.
+        if config != self.config or setup.calibration.name != self.setup.calibration.name:
+            self.config = config
+            self.setup = setup
+            self.stream.new_setups.put(setup)
+        self.metrics.reloads.labels("taken").inc()
+        log.info("configuration taken up", calibration=setup.calibration.name)
+
     def _scrape(self, query: Mapping[str, str]) -> Reply:
         return Reply(generate_latest(self.metrics.registry), CONTENT_TYPE_LATEST)
 
     def _stalled(self) -> list[str]:
-        beats = {"stream": self.stream.condition.reported_at, "worker": self.worker.reported_at}
+        beats = {"stream": self.stream.reported_at, "worker": self.worker.reported_at}
         return [name for name, at in beats.items() if time.monotonic() - at > _STALLED_S]
 
     def _health(self, query: Mapping[str, str], ready: bool = False) -> Reply:
-        condition = self.stream.condition
+        state = self.stream.snapshot.state
         stalled = self._stalled()
-        fine = not stalled and (condition.state == "observing" or not ready)
+        fine = not stalled and (state.name == "observing" or not ready)
         answer = {
             "ok": fine,
-            "state": condition.state,
-            "reason": condition.reason,
+            "state": state.name,
+            "reason": state.reason,
             "stalled": stalled,
         }
         return json_reply(answer, 200 if fine else 503)

@@ -4,17 +4,20 @@ import math
 import threading
 import time
 from collections import deque
-from typing import NamedTuple
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from queue import SimpleQueue
 
 from pipeline.config.schema import Config
 from pipeline.formats.frames import FrameDecoder, FrameError
 from pipeline.logs import Throttled
 from pipeline.physics.gpstime import NS
-from pipeline.search.condition.stamp_checks import doubt_about_date
 from pipeline.search.condition.timeline import BREAKS, OUTCOMES
-from pipeline.search.filters.model import Model
-from pipeline.search.provenance import Calibration
+from pipeline.search.noise.fitting import NoiseFit
+from pipeline.search.noise.following import SavedAntenna
 from pipeline.search.setup import Setup
+from pipeline.search.snapshot import Snapshot
 from pipeline.search.stage import SavedNoise, TriggerStage
 from pipeline.search.trigger.dispatch import Trigger
 from pipeline.search.trigger.generator import MODEL_EVENTS
@@ -31,35 +34,6 @@ _REPORT_EVERY_S = 0.25
 _MOST_MESSAGES = 4096
 
 
-class Condition(NamedTuple):
-    """How the stream stands, as a whole value that other threads may read."""
-
-    state: str
-    reason: str
-    blamed: tuple[int, ...]
-    model: Model | None
-    scale: float
-    """The variance of the noise, whitened by that model."""
-    active: list[int]
-    faults: list[str]
-    missing: list[str]
-    end_ns: int | None
-    live_s: float
-    simulated: bool
-    calibration: Calibration
-    reported_at: float
-    """On the monotonic clock."""
-
-    @property
-    def noise_floor(self) -> dict[int, float]:
-        """`Model.noise_floor`, by channel."""
-        return (
-            dict(zip(self.active, self.model.noise_floor(self.scale).tolist(), strict=True))
-            if self.model
-            else {}
-        )
-
-
 class Stream:
     def __init__(
         self,
@@ -67,12 +41,18 @@ class Stream:
         config: Config,
         setup: Setup,
         saved: SavedNoise | None,
+        saved_antenna: SavedAntenna,
         metrics: Metrics,
     ) -> None:
         self._metrics = metrics
         self._log = Throttled()
         self._decode = FrameDecoder(config)
-        self._stage = TriggerStage(setup, self._on_event, saved)
+        self._fitting = ThreadPoolExecutor(1, "fitting")
+        self._stage = TriggerStage(
+            setup, self._on_event, saved, saved_antenna=saved_antenna, run_ahead=self._run_ahead
+        )
+        self.new_setups: SimpleQueue[Setup] = SimpleQueue()
+        """Another thread may put one here, to be taken up between two frames."""
         self.backlog = Backlog(self._stage.live)
         self.recorder = RotatingRecorder(config, metrics.storage_errors.labels("recording").inc)
         self._rate_hz = config.input.sample_rate_hz
@@ -82,7 +62,9 @@ class Stream:
         self._refused_at = 0.0
         self._accepted = 0
         self._decoding_s = 0.0
-        self.condition = self._condition(time.monotonic())
+        self.reported_at = time.monotonic()
+        self.snapshot = self._snapshot(self.reported_at)
+        """It is replaced, never changed, so any thread may read it."""
         self._subscriber = Subscriber(context, config, self._reconnected)
 
     def run(self, stop: threading.Event) -> None:
@@ -92,11 +74,18 @@ class Stream:
             self._hand_over(self._stage.finish())
         finally:
             self._subscriber.close()
+            self._fitting.shutdown(cancel_futures=True)
+
+    def _run_ahead(self, job: Callable[[], NoiseFit]) -> Callable[[], NoiseFit]:
+        def prepared() -> NoiseFit:
+            fit = job()
+            fit.model.band  # noqa: B018  (made now, so that no candidate waits for it)
+            return fit
+
+        return self._fitting.submit(prepared).result
 
     def _pass(self) -> None:
-        """Everything that has arrived goes through together, so the further behind it is, the
-        faster it runs.
-        """
+        """All that has arrived goes through together, so the further behind, the faster it runs."""
         stage = self._stage
         subscriber = self._subscriber
         message = subscriber.receive()
@@ -119,7 +108,7 @@ class Stream:
             # last.
             if len(self.backlog) > CAPACITY // 4 and subscriber.ready:
                 self.backlog.wait_for_room(min(0.5, samples / self._rate_hz / 2))
-        if now - self.condition.reported_at >= _REPORT_EVERY_S:
+        if now - self.reported_at >= _REPORT_EVERY_S:
             self._report(now)
 
     def _take(self, message: bytes, now: float) -> None:
@@ -155,47 +144,33 @@ class Stream:
     def _report(self, now: float) -> None:
         stage = self._stage
         metrics = self._metrics
-        before = self.condition
+        while not self.new_setups.empty():
+            stage.reconfigure(self.new_setups.get())
         metrics.frames.labels("accepted").inc(stage.timeline.accepted - self._accepted)
         self._accepted = stage.timeline.accepted
         while stage.bad_steps:
             fault, steps = stage.bad_steps.popitem()
             metrics.bad_data.labels(fault).inc(steps * stage.setup.baseband.step_s)
-        end_ns = stage.timeline.end_ns
-        if end_ns and (doubt := doubt_about_date(end_ns, time.time_ns())):
-            self._log.warning("time stamps are in doubt", "date", 3600.0, detail=doubt)
-        self.condition = self._condition(now)
-        if self.condition.state != before.state:
-            self._log.info(
-                "state changed",
-                self.condition.state,
-                state=self.condition.state,
-                why=self.condition.reason,
-            )
+        before = self.snapshot.state
+        self.snapshot = self._snapshot(now)
+        self.reported_at = now
+        state = self.snapshot.state
+        if state.name != before.name:
+            self._log.info("state changed", state.name, state=state.name, why=state.reason)
 
-    def _condition(self, now: float) -> Condition:
-        stage = self._stage
-        state = self._stage.state
+    def _snapshot(self, now: float) -> Snapshot:
+        """The search knows nothing of the clock, and so nothing of frames that do not come."""
+        snapshot = Snapshot.of(self._stage)
         quiet_s = now - self._arrivals[-1][1] if self._arrivals else math.inf
-        if quiet_s > max(_QUIET_S, 3 * self._frame_s):
-            if self._refusal and now - self._refused_at < _QUIET_S:
-                state = State("bad_data", f"frames are refused: {self._refusal}")
-            elif self._arrivals:
-                state = State("no_data", f"no frame for {quiet_s:.0f} s")
-        generator = stage.generator
-        end_ns = stage.timeline.end_ns
-        channels = stage.active, stage.faults, stage.missing
-        return Condition(
-            *state,
-            generator.model,
-            generator.scale,
-            *channels,
-            end_ns,
-            stage.live.searched_ns / NS,
-            stage.simulated,
-            stage.calibration,
-            now,
-        )
+        if quiet_s <= max(_QUIET_S, 3 * self._frame_s):
+            return snapshot
+        if self._refusal and now - self._refused_at < _QUIET_S:
+            return replace(
+                snapshot, state=State("bad_data", f"frames are refused: {self._refusal}")
+            )
+        if self._arrivals:
+            return replace(snapshot, state=State("no_data", f"no frame for {quiet_s:.0f} s"))
+        return snapshot
 
     def _on_event(self, what: str, detail: str) -> None:
         if what in MODEL_EVENTS:

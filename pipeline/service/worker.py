@@ -1,36 +1,33 @@
-"""The thread that localizes triggers, stores the candidates and then publishes them, with the
-status.
-"""
+"""The thread that examines triggers, stores the candidates, and then publishes them."""
 
-import math
 import time
 from collections import deque
 from collections.abc import Callable
 from pathlib import Path
 
 import msgpack
-import msgspec
 import structlog
 
 from pipeline.config.schema import Config
-from pipeline.events.candidate import Candidate, Location
-from pipeline.events.status import STATES, Status
+from pipeline.events.candidate import Candidate
+from pipeline.events.segments import Segment
+from pipeline.journal.calibrations import CalibrationKeeper
 from pipeline.journal.journal import Entry, Journal
 from pipeline.journal.raw_samples import Evidence
 from pipeline.journal.reset_request import take_requests
 from pipeline.journal.saved_background import SavedBackground
 from pipeline.journal.warm_state import WarmState
 from pipeline.logs import Throttled
-from pipeline.physics.gpstime import NS, gps_ns_from_unix
+from pipeline.physics.gpstime import NS
 from pipeline.search.filters.model import Model
-from pipeline.search.localize.fitter import Fitter
 from pipeline.search.rank.ranker import Ranker
 from pipeline.search.setup import Setup
+from pipeline.search.snapshot import Snapshot
 from pipeline.search.stage import SavedNoise
-from pipeline.search.steps import Reporter, UnfitTriggerError, examining
+from pipeline.search.steps import FitStep, Reporter, UnfitTriggerError, examining
 from pipeline.service.backlog import Backlog, Job
 from pipeline.service.metrics import Metrics
-from pipeline.service.stream import Condition
+from pipeline.service.status import StatusMaker
 from pipeline.transport.sockets import Socket
 
 _STATUS_EVERY_S = 1.0
@@ -46,19 +43,22 @@ class Worker:
         journal: Journal,
         backlog: Backlog,
         metrics: Metrics,
-        condition: Callable[[], Condition],
+        saved_misfits: tuple[float, ...],
+        snapshot: Callable[[], Snapshot],
     ) -> None:
         self._setup = setup
         self._socket = socket
         self._journal = journal
         self._backlog = backlog
         self._metrics = metrics
-        self._condition = condition
+        self._snapshot = snapshot
         self._warm = WarmState(config)
         self._evidence = Evidence(config)
         self._log = Throttled()
         self._live = backlog.live
-        self._fitter = Fitter(setup)
+        self._fit = FitStep(setup, saved_misfits)
+        self._calibrations = CalibrationKeeper(journal)
+        self._status_maker = StatusMaker(journal, metrics, self._fit.fitter.misfits)
         self._state_dir = Path(config.output.state_dir)
         self._saved_background = SavedBackground(config)
         ranker = Ranker(setup, self._saved_background.load(journal))
@@ -66,10 +66,9 @@ class Worker:
         self._saved_model: Model | None = None
         self._saved_at = self.reported_at = time.monotonic()
         self._analysed_ns: int | None = None
-        self._stale = False
         self.latencies_s: deque[float] = deque(maxlen=100)
         """Of the latest candidates."""
-        self.status = self._status(condition())
+        self.status = self._status_maker.status(snapshot(), None)
         """The latest status message. It is replaced, never changed, so any thread may read it."""
 
     def run(self) -> None:
@@ -90,36 +89,41 @@ class Worker:
 
     def _examine(self, job: Job) -> None:
         try:
-            with examining(job.trigger, self._live):
-                outcome = self._take_steps(job)
+            with examining(job.trigger, self._live) as dead:
+                outcome = self._take_steps(job, dead)
         except UnfitTriggerError as error:
             outcome = "failed"
             details = {"detail": str(error), "gps_ns": job.trigger.gps_ns}
             self._log.warning("trigger could not be examined", "numerical", 30.0, **details)
-        self._metrics.triggers.labels(outcome).inc()
+        second_look = job.trigger.whitened.shadow is not None
+        if outcome == "failed" or not second_look:
+            self._metrics.triggers.labels(outcome).inc()
 
-    def _take_steps(self, job: Job) -> str:
+    def _take_steps(self, job: Job, dead: list[Segment]) -> str:
         """Returns the trigger's outcome."""
         began = time.monotonic()
-        event = self._fitter.fit(job.trigger)
+        events = self._fit.events(job.trigger, dead)
         self._metrics.stage["localize"].observe(time.monotonic() - began)
-        if event is None:
-            return "examined"
-        report = self._reporter.report(event)
-        if report.candidate:
-            self._announce(report.candidate, job)
-        return "repeated" if report.repeated else "examined"
+        outcome = "examined"
+        for event in events:
+            report = self._reporter.report(event)
+            if report.candidate:
+                self._announce(report.candidate, job)
+            elif report.repeated:
+                outcome = "repeated"
+        return outcome
 
     def _announce(self, candidate: Candidate, job: Job) -> None:
         """Stores it, and only then publishes it."""
         metrics = self._metrics
         localized = time.monotonic()
+        self._calibrations.keep_named(job.trigger.calibration)
         entry = self._store(candidate)
         stored = time.monotonic()
         self._publish("candidate", entry.message)
         self._measure(job, entry, localized, stored)
         try:
-            self._evidence.keep(entry.seq, entry.id, job.trigger)
+            self._evidence.keep(entry.seq, entry.id, job.trigger, candidate)
         except OSError as error:
             metrics.storage_errors.labels("evidence").inc()
             self._log.warning("cannot write", "evidence", detail=str(error))
@@ -168,21 +172,12 @@ class Worker:
         self.latencies_s.append(now - peak_at)
 
     def _report(self, save: bool) -> None:
-        condition = self._condition()
+        snapshot = self._snapshot()
         journal = self._journal
         self._take_live_time()
-        if (
-            condition.state == "observing"
-            and condition.model
-            and condition.model is not self._saved_model
-        ):
-            self._saved_model = condition.model
-            save = True
-            journal.set_fact(
-                "noise",
-                self._warm.pack_noise(SavedNoise(condition.active, condition.model.whitening)),
-            )
-        self._keep_background(condition, save)
+        new_model = self._keep_noise_model(snapshot)
+        self._keep_background(snapshot, save or new_model)
+        self._calibrations.keep_latest(snapshot.antenna, tuple(self._fit.fitter.misfits.recent))
         journal.commit()
         if journal.problem:
             self._metrics.storage_errors.labels("journal").inc()
@@ -191,69 +186,28 @@ class Worker:
             )
         elif not self.status.storage_ok:
             self._log.info("writing again", "journal", what="journal", last_seq=journal.last_seq)
-        if condition.model:
-            self._stale = bool(condition.calibration.stale_reason) or self._fitter.misfits.too_high
-            if self._stale:
-                details = {
-                    "shift_hz": round(condition.model.shift_hz, 2),
-                    "misfit": round(self._fitter.misfits.typical, 3),
-                }
-                self._log.warning("calibration is stale", "calibration", every_s=3600, **details)
-        self.status = self._status(condition)
+        self.status = self._status_maker.status(snapshot, self._analysed_ns)
         self.reported_at = time.monotonic()
         self._publish("status", msgpack.packb(self.status.as_record()))
-        self._set_gauges(condition)
 
-    def _keep_background(self, condition: Condition, save: bool) -> None:
+    def _keep_noise_model(self, snapshot: Snapshot) -> bool:
+        """Returns whether there was a new one to keep."""
+        model = snapshot.model
+        if snapshot.state.name != "observing" or model is None or model is self._saved_model:
+            return False
+        self._saved_model = model
+        noise = SavedNoise(snapshot.active, model.whitening, model.uncoupled)
+        self._journal.set_fact("noise", self._warm.pack_noise(noise))
+        return True
+
+    def _keep_background(self, snapshot: Snapshot, save: bool) -> None:
         backgrounds = self._reporter.ranker.backgrounds
         resets = take_requests(self._state_dir)
         if not (save or resets):
             return
-        backgrounds.advance(condition.live_s, condition.simulated)
+        backgrounds.advance(snapshot.live_s, snapshot.simulated)
         for simulated in resets:
             backgrounds.forget(simulated)
             structlog.get_logger().warning("background reset on request", simulated=simulated)
         self._saved_background.save(self._journal, backgrounds.saved)
         self._saved_at = time.monotonic()
-
-    def _status(self, condition: Condition) -> Status:
-        journal = self._journal
-        return Status(
-            antenna=self._setup.name,
-            site=Location(*msgspec.structs.astuple(self._setup.config.antenna.site)),
-            state=condition.state,
-            reason=condition.reason,
-            last_seq=journal.last_seq,
-            journal=journal.name,
-            live_s=journal.live_ns / NS,
-            analysed_gps_ns=self._analysed_ns,
-            segment=journal.latest_segment,
-            calibration_stale=self._stale,
-            missing_channels=condition.missing,
-            storage_ok=not journal.problem,
-            simulated=condition.simulated,
-        )
-
-    def _set_gauges(self, condition: Condition) -> None:
-        metrics = self._metrics
-        journal = self._journal
-        model = condition.model
-        for state in STATES:
-            metrics.state.labels(state).set(state == condition.state)
-        for name, fault in zip(self._setup.channels, condition.faults, strict=False):
-            metrics.channel_ok.labels(name).set(not fault and name not in condition.missing)
-        for channel, density in condition.noise_floor.items():
-            metrics.channel_noise.labels(self._setup.channels[channel]).set(density)
-        if model:
-            metrics.noise_order.set(model.whitening.order)
-            metrics.shift.set(model.shift_hz)
-        metrics.lag.set(
-            (gps_ns_from_unix(time.time_ns()) - condition.end_ns) / NS
-            if condition.end_ns
-            else math.nan
-        )
-        metrics.stale.set(self._stale)
-        metrics.misfit.set(self._fitter.misfits.typical)
-        metrics.storage_ok.set(not journal.problem)
-        metrics.unstored.set(len(journal.unstored))
-        metrics.last_seq.set(journal.last_seq)

@@ -1,4 +1,5 @@
 import pytest
+from msgspec.structs import replace
 from searching import antenna, search
 
 from pipeline.simulate import (
@@ -39,8 +40,14 @@ def test_the_search_follows(name):
 
 
 def test_time_spent_relearning_is_dead():
-    found = search(BUILT, 26, conditions=CHANGES["a step in one readout"])
+    found = search(BUILT, 26, conditions=CHANGES["a huge step in one readout"])
     assert found.live_s(20.05, 23) == 0 and found.live_s(13, 19) == pytest.approx(6)
+
+
+@pytest.mark.parametrize("name", ["a step", "a step in one readout"])
+def test_a_jump_in_the_noise_is_dead_until_it_has_been_seen_and_no_longer(name):
+    found = search(BUILT, 23, conditions=CHANGES[name])
+    assert found.live_s(20.05, 20.2) == 0 and found.live_s(20.9, 22.5) == pytest.approx(1.6)
 
 
 @pytest.mark.parametrize("snr", [1e4, 1e5])
@@ -61,7 +68,8 @@ def test_loud_events_in_the_warm_up_do_not_spoil_the_model():
 
 @pytest.mark.parametrize("shift_hz, stale", [(0.2, False), (3, True), (15, True)])
 def test_resonances_that_move_make_the_calibration_stale_and_the_errors_honest(shift_hz, stale):
-    found = search(BUILT, 45, [LATER], conditions=[Detuning(start_s=18, shift_hz=shift_hz)])
+    untracked = replace(BUILT, calibration=replace(BUILT.calibration, track=False))
+    found = search(untracked, 45, [LATER], conditions=[Detuning(start_s=18, shift_hz=shift_hz)])
     assert found.replay.stage.generator.model.shift_hz == pytest.approx(shift_hz, rel=0.3)
     assert [("calibration_stale" in c["flags"]) for _, c in found.waves] == [stale] * 20
     assert found.coverage >= 0.75

@@ -23,6 +23,9 @@ class GlitchTemplates:
         norms = np.maximum(np.linalg.norm(responses, axis=(0, 1)), 1e-300)
         return cls(responses / norms, norms, rows)
 
+    def through(self, matrices: Complexes) -> "GlitchTemplates":
+        return self.of(matrices @ self.responses * self.norms, self.rows)
+
 
 class BandResponse:
     def __init__(
@@ -57,3 +60,10 @@ class BandResponse:
         self.mean_hz = float(weights @ frequency_hz)
         self.spread_hz = float(np.sqrt(weights @ (frequency_hz - self.mean_hz) ** 2))
         """With `mean_hz`, the centre and rms width of the sensitive band."""
+
+    def through(self, matrices: Complexes) -> "BandResponse":
+        """After a further filter, of shape (frequencies, channels, channels)."""
+        kicks = self.kicks.through(matrices)
+        spikes = self.spikes.through(matrices)
+        waves = matrices @ self.waves
+        return BandResponse(self.size, self.bins, self.frequency_hz, waves, kicks, spikes)

@@ -1,35 +1,49 @@
-"""Everything that follows from one noise fit: the filters that the trigger runs and the worker's
-spectra.
-"""
+"""Everything that follows from one fit of the noise: the trigger's filters and the
+fit's responses."""
 
+import math
+from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.physics.arrays import Array
+from pipeline.physics.arrays import Complexes, Integers, Reals
 from pipeline.search.condition.baseband import Baseband
-from pipeline.search.condition.buffers import BlockFilter
+from pipeline.search.condition.buffers import filter_of
 from pipeline.search.filters.band import BandResponse, GlitchTemplates
 from pipeline.search.filters.bank import Bank
-from pipeline.search.filters.response import WhitenedResponse
+from pipeline.search.filters.readouts import ReadoutShares, inverse_factor
+from pipeline.search.filters.whitened_response import WhitenedResponse
 from pipeline.search.filters.whitening import Whitening
 
-# Of the whitened response; the worker uses the rest, which arrives while a trigger is held.
+# Of the whitened response. The fit uses the rest too, which arrives while a trigger is held.
 _TRIGGER_ENERGY = 0.97
+# A sidelobe with this share of the peak's squared SNR crosses the threshold from an SNR of 20.
 _SIDELOBE = 0.08
 # Of data over their noise floor: rounding then moves an SNR by less than 1 part in 10^4.
 _SINGLE_RANGE = 300
-# a channel's rms over its prediction error
-_DEAF_BELOW = 1.7
-_RESONANT_ABOVE = 10.0
+# Of the noise floor, in decades either way: its square must fit single precision.
+_SINGLE_DECADES = 25
+# The trigger's filter begins to roll off this many band widths inside the band, which shortens it.
+_TAPER_INSIDE = 0.2
+# A mode's amplitude is a random walk, which is on average twice as strong just after the data that
+# were fitted as within them. So is the error in cancelling it.
+_RANDOM_WALK = 2
+# A template's mean power has heavier tails than its variance implies: it is evaluated only every
+# few samples, and its modes are unequally narrow.
+_TAIL_ALLOWANCE = 0.6
+# Seven durations hold all but 1e-6 of a ring-down's energy.
+_DURATIONS_IN_FFT = 7
 
 
-class UncoupledError(ArithmeticError):
-    """The channels that still hear the sphere do not sense all of its modes."""
+class Normalization(NamedTuple):
+    """What makes each template's summed squares a chi-square in 2 × modes, in some noise."""
 
-    def __init__(self, columns: list[int]) -> None:
-        super().__init__(f"columns {columns} show no resonance")
-        self.columns = columns
+    matrices: list[Complexes]
+    """For each level of the bank, shape (templates, modes, modes)."""
+    expected_power: Reals
+    """Of each whitened channel and then each template, over that in the model's own noise."""
 
 
 class Model:
@@ -41,152 +55,197 @@ class Model:
         bank: Bank,
         response: WhitenedResponse,
         whitening: Whitening,
+        uncoupled: Sequence[int] = (),
         unwhitened: float = 1.0,
     ) -> None:
         """`unwhitened` divides every squared SNR, for noise that the fit could not whiten."""
         self.baseband = baseband
         self.bank = bank
         self.whitening = whitening
+        self.uncoupled = list(uncoupled)
+        """Columns that carry nothing of the antenna. `response` has zeros there."""
         self.unwhitened = unwhitened
-        resonant = whitening.total_rms / whitening.error_rms
-        self.uncoupled: list[int] = []
-        """Columns that carry only their readout's noise. Signals are not looked for in them."""
-        if len(response.response.resonances_hz) and np.median(resonant) > _RESONANT_ABOVE:
-            self.uncoupled = np.flatnonzero(resonant < _DEAF_BELOW).tolist()
-        if self.uncoupled:
-            response = WhitenedResponse(baseband, response.response.uncoupled_in(self.uncoupled))
-            if not response.response.senses_every_mode:
-                raise UncoupledError(self.uncoupled)
-        self.channels = len(resonant)
+        self.channels = len(whitening.error_rms)
         self.modes = response.response.modes
-        self._response = response.response
         self.shift_hz = response.shift_hz(whitening)
-        # A filter built from estimated noise lets more through than its whitening alone shows
-        # (Capon and Goodman).
-        self.psd_variation = unwhitened * (1 + 2 * whitening.overfit)
-        single = resonant.max() < _SINGLE_RANGE and np.abs(np.log10(whitening.error_rms)).max() < 25
-        self.whiten = BlockFilter(
-            whitening.taps[::-1].astype(np.complex64 if single else complex), baseband.block
-        )
+        self._response = response.response
 
         self.lead = response.lead
+        """Taps of the whitened response before time zero."""
         self._taps = response.taps(whitening)
         self.strain_unit = 1 / float(np.linalg.norm(self._taps[:, :, : self.modes]))
         self._taps[:, :, : self.modes] *= self.strain_unit
         self.impulse_length = len(self._taps) - self.lead
         """Samples for which anything instantaneous lasts once it is whitened."""
-        self.size = 1 << int(
-            np.ceil(
-                np.log2(len(self._taps) + 7 * bank.longest_s * baseband.rate_hz + baseband.step)
-            )
-        )
-        self._prepare_trigger()
+        # A long response needs room for a neighbour's beside it.
+        responses = len(self._taps) * (2 if whitening.resonators else 1)
+        signal = _DURATIONS_IN_FFT * bank.longest_s * baseband.rate_hz
+        self.size = 1 << math.ceil(math.log2(responses + signal + baseband.step))
+        """Of the FFT that holds a whole event."""
+        self._bins = self._band_bins()
+        self.psd_variation = unwhitened * psd_variation(whitening, self.wave_response(self.size))
+        """How much more noise the templates pass than unit white noise would give."""
 
-    def wave_response(self, size: int) -> Array:
+        single = (whitening.total_rms / whitening.error_rms).max() < _SINGLE_RANGE
+        single = single and np.abs(np.log10(whitening.error_rms)).max() < _SINGLE_DECADES
+        dtype = np.complex64 if single else np.complex128
+        self.whiten = filter_of(whitening.taps[::-1].astype(dtype), baseband.block)
+        self._prepare_matched_filter()
+        self._prepare_templates()
+
+    def _band_bins(self) -> Integers:
+        frequency_hz = self.baseband.frequencies_hz(self.size)
+        low, high = self.baseband.band_hz
+        bins = np.flatnonzero((frequency_hz >= low) & (frequency_hz <= high))
+        return bins[np.argsort(frequency_hz[bins])]
+
+    def wave_response(self, size: int) -> Complexes:
         """G at the bins of an FFT of `self.size` or more, shape (size, channels, modes)."""
-        padded = np.zeros((size, self.channels, self.modes), complex)
-        padded[: len(self._taps)] = self._taps[:, :, : self.modes]
-        return np.fft.fft(np.roll(padded, -self.lead, axis=0), axis=0)
+        return transform(self._taps[:, :, : self.modes], self.lead, size)
 
-    def _spectrum(self, taps: Array, lead: int) -> Array:
-        padded = np.zeros((self.size, *taps.shape[1:]), complex)
-        padded[: len(taps)] = taps
-        return np.fft.fft(np.roll(padded, -lead, axis=0), axis=0)
-
-    def _prepare_trigger(self) -> None:
+    def _prepare_matched_filter(self) -> None:
         baseband = self.baseband
-        beyond = (
-            np.abs(baseband.frequencies_hz(self.size) - baseband.centre_hz) / baseband.width_hz
-            - 0.5
-        )
-        taper = (
-            np.sin(np.pi / 2 * np.clip((baseband.skirt - beyond) / (baseband.skirt + 0.2), 0, 1))
-            ** 2
-        )
-        tapered = self._spectrum(self._taps[:, :, : self.modes], self.lead) * taper[:, None, None]
+        offsets_hz = baseband.frequencies_hz(self.size) - baseband.centre_hz
+        beyond = np.abs(offsets_hz) / baseband.width_hz - 0.5
+        inside = np.clip((baseband.skirt - beyond) / (baseband.skirt + _TAPER_INSIDE), 0, 1)
+        tapered = self.wave_response(self.size) * (np.sin(np.pi / 2 * inside) ** 2)[:, None, None]
         taps = np.roll(np.fft.ifft(tapered, axis=0), self.lead, axis=0)[: len(self._taps)]
-        energy = (np.abs(taps) ** 2).sum(axis=1)
-        tails = np.cumsum(energy[::-1], axis=0)[::-1] / energy.sum(axis=0)
-        self.filter_delay = max(
-            1, int((tails.mean(axis=1) > 1 - _TRIGGER_ENERGY).sum()) - self.lead - 1
-        )
+        tails = _tails(taps)
+        needed = int((tails.mean(axis=1) > 1 - _TRIGGER_ENERGY).sum())
+        self.filter_delay = max(1, needed - self.lead - 1)
         """Samples by which the matched filter's output lags the data."""
-        taps = taps[: self.lead + self.filter_delay + 1]
-        self.match = BlockFilter(taps.conj().swapaxes(1, 2).astype(np.complex64), baseband.block)
+        self._matched_taps = taps[: self.lead + self.filter_delay + 1]
+        matched = self._matched_taps.conj().swapaxes(1, 2).astype(np.complex64)
+        self.match = filter_of(matched, baseband.block)
 
-        spike = np.cumsum((np.abs(self.whitening.taps) ** 2).sum(axis=1)[::-1], axis=0)[::-1]
-        self.tail = tails[self.lead // 2 :].max(axis=1)
-        """The greatest share of a whitened disturbance's energy that is still to come after each
-        lag.
-        """
-        late = self.tail[self.lead : self.lead + len(spike)]
-        np.maximum(late, (spike / spike[0]).max(axis=1)[: len(late)], out=late)
-        self.tail[: self.lead] = np.maximum(self.tail[: self.lead], 1)
+        self.tail: Reals = tails[self.lead // 2 :].max(axis=1)
+        """The greatest share of a whitened disturbance's energy that is to come after each lag."""
+        self.tail[: self.lead] = 1
+        spikes = _tails(self.whitening.taps).max(axis=1)
+        late = self.tail[self.lead : self.lead + len(spikes)]
+        np.maximum(late, spikes[: len(late)], out=late)
 
-        spectrum = self._spectrum(taps, self.lead)
+    def _prepare_templates(self) -> None:
+        spectrum = transform(self._matched_taps, self.lead, self.size)
         information = (spectrum.conj().swapaxes(1, 2) @ spectrum).reshape(self.size, -1)
+        covariance = self._through_templates(information)
+        # A narrow template may sit where some combination of modes makes no signal at all.
+        mean_variance = np.einsum("tii->t", covariance) / self.modes
+        self._covariance = covariance + 1e-5 * mean_variance[:, None, None] * np.eye(self.modes)
+        inverse = inverse_factor(self._covariance)
+        self._precision = inverse.conj().swapaxes(1, 2) @ inverse
+        self.normalization = self._normalization(inverse, np.ones(self.channels + self.bank.size))
+
         gains = self.bank.gains(self.size)
-        covariance = (gains @ information.view(float)).view(complex).reshape(
-            -1, self.modes, self.modes
-        ) / self.size
-        covariance += (
-            1e-5 * np.einsum("tii->t", covariance)[:, None, None] / self.modes * np.eye(self.modes)
-        )
-        inverse = np.linalg.inv(np.linalg.cholesky(covariance))
-        edges = np.cumsum([len(level.frequency_hz) for level in self.bank.levels])[:-1]
-        self.normalize = np.split(
-            (inverse * np.sqrt(2 / self.psd_variation)).astype(np.complex64), edges
-        )
-        """For each level, the matrices after which a template's summed squares are chi-square in 2
-        x modes.
-        """
+        matrices = information.reshape(self.size, self.modes, self.modes)
+        templates = [
+            _independent(*each, matrices) for each in zip(gains, self._precision, strict=True)
+        ]
+        rates = np.concatenate([np.ones(self.channels), _TAIL_ALLOWANCE * np.array(templates)])
+        self.samples_per_step: Reals = rates * self.baseband.step
+        """Independent complex samples in a step of each whitened channel, then of each template."""
 
-        precision = (inverse.conj().swapaxes(1, 2) @ inverse).reshape(len(gains), -1)
-        density = gains * (precision.conj() @ information.T).real
-        # Each mode rings in a narrower band than all of them together, hence the 0.6.
-        rate = 0.6 * density.sum(axis=1) ** 2 / (density**2).sum(axis=1) / self.size
-        self.samples_per_step = (
-            np.concatenate([np.ones(self.channels), self.modes * rate]) * baseband.step
-        )
-        """Independent complex samples in a step of each whitened channel, then of each template's
-        output.
-        """
-
-        echo = np.fft.ifft(information, axis=0)[: self.size // 2].reshape(
-            -1, self.modes, self.modes
-        )
-        echo = (np.abs(inverse[0] @ echo @ inverse[0].conj().T) ** 2).sum(axis=(1, 2))
-        self.cluster_window = int(np.flatnonzero(echo > _SIDELOBE * echo[0]).max()) + self.lead
+        echo = np.fft.ifft(information, axis=0)[: self.size // 2]
+        echo = inverse[0] @ echo.reshape(-1, self.modes, self.modes) @ inverse[0].conj().T
+        echo_power = (np.abs(echo) ** 2).sum(axis=(1, 2))
+        last_sidelobe = np.flatnonzero(echo_power > _SIDELOBE * echo_power[0]).max()
+        self.cluster_window = int(last_sidelobe) + self.lead
         """Samples within which a short burst has sidelobes worth a trigger of their own."""
 
-    def noise_floor(self, scale: float) -> Array:
-        """The part of each channel's noise that cannot be predicted, in its own units per root
-        hertz.
-        """
+    def _through_templates(self, spectrum: Complexes) -> Complexes:
+        """From the modes' spectral matrix, with flattened rows, to each template's covariance."""
+        covariance = self.bank.gains(self.size) @ np.ascontiguousarray(spectrum).view(float)
+        return np.asarray(covariance.view(complex).reshape(-1, self.modes, self.modes) / self.size)
+
+    def _normalization(self, inverse_factors: Complexes, expected: Reals) -> Normalization:
+        matrices = (inverse_factors * math.sqrt(2 / self.psd_variation)).astype(np.complex64)
+        edges = np.cumsum([len(level.frequency_hz) for level in self.bank.levels])[:-1]
+        return Normalization(np.split(matrices, edges), expected)
+
+    @cached_property
+    def readouts(self) -> ReadoutShares:
+        in_band = np.isin(np.arange(self.size), self._bins)
+        return ReadoutShares(self.whitening.spectrum(self.size), in_band)
+
+    @cached_property
+    def _readouts_in_templates(self) -> tuple[Complexes, Reals]:
+        """Each readout's part of each template's covariance; and its share of each row of power."""
+        spectrum = transform(self._matched_taps, self.lead, self.size)
+        parts = []
+        for heard in (spectrum.conj().swapaxes(1, 2) @ self.readouts.columns).transpose(2, 0, 1):
+            outer = heard[:, :, None] * heard[:, None, :].conj()
+            parts.append(self._through_templates(outer.reshape(self.size, -1)))
+        shares = np.einsum("tij,rtji->tr", self._precision, parts).real / self.modes
+        return np.array(parts), np.concatenate([self.readouts.in_channels, shares])
+
+    def expected_power(self, levels: Reals) -> Reals:
+        """`Normalization.expected_power`, when the readouts' noise power has these levels."""
+        return np.asarray(1 + self._readouts_in_templates[1] @ (levels - 1))
+
+    def normalization_at(self, levels: Reals) -> Normalization:
+        covariance = self._covariance + np.tensordot(levels - 1, self._readouts_in_templates[0], 1)
+        inverse = inverse_factor(covariance)
+        return self._normalization(inverse, self.expected_power(levels))
+
+    def noise_floor(self, scale: float) -> Reals:
+        """The part of each channel's noise that cannot be predicted, in its units per √Hz."""
         return np.asarray(self.whitening.error_rms * np.sqrt(2 * scale / self.baseband.rate_hz))
 
-    def sensitivity(self, scale: float) -> Array:
-        """The one-sided strain noise per root hertz at `band.frequency_hz`, averaged over sky
-        and polarization.
+    def sensitivity(self, scale: float) -> Reals:
+        """The one-sided strain noise per √Hz at `band.frequency_hz`, over sky and polarization.
 
         `scale` is the variance of the whitened noise.
         """
         information = np.einsum("fii->f", self.band.information[:, :5, :5]).real / 5
-        return np.asarray(
-            self.strain_unit * np.sqrt(2 * scale / (self.baseband.rate_hz * information + 1e-200))
-        )
+        density = 2 * scale / (self.baseband.rate_hz * information + 1e-200)
+        return np.asarray(self.strain_unit * np.sqrt(density))
 
     @cached_property
     def band(self) -> BandResponse:
-        """Made on first use, which is in the worker."""
-        frequency_hz = self.baseband.frequencies_hz(self.size)
-        low, high = self.baseband.band_hz
-        bins = np.flatnonzero((frequency_hz >= low) & (frequency_hz <= high))
-        bins = bins[np.argsort(frequency_hz[bins])]
-        responses = self._spectrum(self._taps, self.lead)[bins]
+        bins = self._bins
+        responses = transform(self._taps, self.lead, self.size)[bins]
         waves = responses[:, :, : self.modes]
         kicks = GlitchTemplates.of(responses[:, :, self.modes :], self._response.kicked)
-        spikes = GlitchTemplates.of(
-            self._spectrum(self.whitening.taps, 0)[bins], self._response.rows
-        )
-        return BandResponse(self.size, bins, frequency_hz[bins], waves, kicks, spikes)
+        spikes = GlitchTemplates.of(self.whitening.spectrum(self.size)[bins], self._response.rows)
+        frequency_hz = self.baseband.frequencies_hz(self.size)[bins]
+        return BandResponse(self.size, bins, frequency_hz, waves, kicks, spikes)
+
+
+def transform(taps: Complexes, lead: int, size: int) -> Complexes:
+    """The FFT of taps that begin `lead` samples before time zero."""
+    padded = np.zeros((size, *taps.shape[1:]), complex)
+    padded[: len(taps)] = taps
+    return np.fft.fft(np.roll(padded, -lead, axis=0), axis=0)
+
+
+def psd_variation(whitening: Whitening, response: Complexes) -> float:
+    """By how much the errors of a fitted filter raise the noise that its templates pass.
+
+    It is twice the share by which they raise the whitened variance (Capon and Goodman 1970). The
+    resonators' errors all fall within the sensitive band, which G at an FFT's bins gives.
+    """
+    density = (np.abs(response) ** 2).sum(axis=(1, 2))
+    sensitive_share = density.sum() ** 2 / (density**2).sum() / len(density)
+    narrow = whitening.resonators / (whitening.samples * float(sensitive_share))
+    return 1 + 2 * (whitening.overfit + _RANDOM_WALK * narrow)
+
+
+def _independent(gain: Reals, precision: Complexes, information: Complexes) -> float:
+    """The independent complex values in one sample of a template's normalized output.
+
+    The variance of its mean power goes as the mean over frequency of tr(S²), where S is its
+    spectral matrix. A narrow mode thus counts for little, however wide the others are.
+    """
+    passed = gain * np.einsum("fii->f", information).real
+    heard = passed > 1e-4 * passed.mean()
+    modes = len(precision)
+    spectra = (information[heard].reshape(-1, modes) @ precision).reshape(-1, modes, modes)
+    squares = (spectra * spectra.swapaxes(1, 2)).real.sum(axis=(1, 2))
+    total = gain[heard] @ np.einsum("fii->f", spectra).real
+    return float(total**2 / (len(gain) * (gain[heard] ** 2 @ squares)))
+
+
+def _tails(taps: Complexes) -> Reals:
+    """The share of each input's energy that comes at each tap or later: shape (taps, inputs)."""
+    energy = (np.abs(taps) ** 2).sum(axis=1)
+    return np.asarray(np.cumsum(energy[::-1], axis=0)[::-1] / energy.sum(axis=0))

@@ -1,4 +1,4 @@
-"""What the antenna does to a signal, T(f), and what whitening then makes of it, P(f) T(f)."""
+"""What the antenna does to a signal: its response T(f), and its resonances."""
 
 from dataclasses import dataclass, replace
 
@@ -8,10 +8,8 @@ from pipeline.physics.antenna import Mechanics
 from pipeline.physics.arrays import Array
 from pipeline.physics.readout import Readout
 from pipeline.search.condition.baseband import Baseband
-from pipeline.search.filters.whitening import Whitening
 
 _MAX_POINTS = 2048
-_LONGEST_RINGING_S = 0.15
 
 
 @dataclass(frozen=True)
@@ -143,77 +141,3 @@ def _peaks(frequency_hz: Array, values: Array) -> tuple[Array, Array]:
             found.append((frequency_hz[k] * here - frequency_hz[other] * there) / (here - there))
             shapes.append(left[:, 0])
     return np.array(found, complex), np.array(shapes, complex).reshape(len(found), values.shape[1])
-
-
-class WhitenedResponse:
-    """Fits P(f) T(f) with a short filter.
-
-    The zeros of P all but cancel the poles of T. What is left of a pole is narrow and says nothing
-    of the signal, so the fit weighs each frequency by 1 / |T|^2, which ignores it.
-    """
-
-    def __init__(self, baseband: Baseband, response: Response) -> None:
-        self.response = response
-        self._rate_hz = baseband.rate_hz
-        self.lead = int(np.ceil(3 * baseband.rate_hz / baseband.width_hz))
-        """Taps before time zero, for the band's edges."""
-        self._values = response.values * baseband.gain(response.frequency_hz)[:, None, None]
-        waves = np.abs(response.values[:, :, : response.modes]) ** 2
-        size = (waves / np.maximum(np.median(waves.sum(axis=2), axis=0), 1e-300)[:, None]).sum(
-            axis=(1, 2)
-        )
-        spacing_hz = np.gradient(response.frequency_hz)
-        self._weights = spacing_hz / np.maximum(size, np.median(size))
-        self._most_taps = int(0.8 * baseband.rate_hz / np.quantile(spacing_hz, 0.9))
-        self._delays = np.empty((len(size), 0), complex)
-        # Whitening cancels a resonance only if it stands out of the noise, and a well-damped one
-        # may not.
-        decay_s = 1 / (2 * np.pi * np.maximum(np.abs(response.resonances_hz.imag), 1e-9))
-        self._ringing = int(
-            3 * baseband.rate_hz * decay_s[decay_s < _LONGEST_RINGING_S].max(initial=0)
-        )
-
-    def taps(self, whitening: Whitening) -> Array:
-        """Shape (taps, channels, modes + kicks); the first is `lead` samples before time zero."""
-        count = max(
-            2 * self.lead, min(whitening.order + self._ringing + 2 * self.lead, self._most_taps)
-        )
-        needed = max(count, self.lead + whitening.order + 1)
-        if self._delays.shape[1] < needed:
-            lags = np.arange(2 * needed) - self.lead
-            self._delays = np.exp(
-                -2j * np.pi * np.outer(self.response.frequency_hz / self._rate_hz, lags)
-            )
-        filtered = np.tensordot(
-            self._delays[:, self.lead : self.lead + whitening.order + 1], whitening.taps, 1
-        )
-        product = filtered @ self._values
-        basis = self._delays[:, :count]
-        weighted = basis.conj().T * self._weights
-        normal = weighted @ basis + 1e-7 * self._weights.sum() * np.eye(count)
-        return np.linalg.solve(normal, weighted @ product.reshape(len(basis), -1)).reshape(
-            count, *product.shape[1:]
-        )
-
-    def shift_hz(self, whitening: Whitening) -> float:
-        """How far the resonances in the noise lie from those described.
-
-        P annuls each true resonance's shape at its frequency, so |P v| / |P' v| is the distance. A
-        wrong shape or gain counts as a distance too. The single worst is passed over: one resonance
-        may hide in the noise.
-        """
-        resonances_hz = self.response.resonances_hz
-        shapes = self.response.resonance_shapes[:, :, None]
-        if not len(resonances_hz):
-            return 0.0
-        step_hz = 1e-5 * self._rate_hz
-        here, beside = (
-            whitening.at((resonances_hz + at) / self._rate_hz) @ shapes for at in (0, step_hz)
-        )
-        slope = np.linalg.norm(beside - here, axis=(1, 2)) / step_hz
-        distance = np.linalg.norm(here, axis=(1, 2)) / np.maximum(slope, 1e-300)
-        # A fit to T seconds places a line of width w to about sqrt(w / T), and a broad one hardly
-        # at all.
-        width_hz = 2 * np.abs(resonances_hz.imag)
-        distance -= 3 * np.sqrt(width_hz * self._rate_hz / whitening.samples) + 3 * width_hz
-        return float(np.clip(np.sort(distance)[-min(2, len(distance))], 0, self._rate_hz))

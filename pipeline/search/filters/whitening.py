@@ -1,8 +1,7 @@
-"""The noise model: a vector autoregression, fitted by exact least squares, with its order chosen
-from the data.
+"""The noise model: a vector autoregression, fitted by exact least squares.
 
-It is causal and short, and cancels resonances far narrower than any spectrum of the same data could
-resolve.
+Its order is chosen from the data. It is causal and short, and cancels resonances far narrower than
+any spectrum of the same data could resolve.
 """
 
 from collections.abc import Sequence
@@ -10,14 +9,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pipeline.physics.arrays import Array
+from pipeline.physics.arrays import Array, Complexes, Reals
+from pipeline.search.condition.buffers import fast_length
 
 # Coefficients of one channel; a fit of this size takes a few tenths of a second.
 _MAX_UNKNOWNS = 1600
+# With fewer, the coefficients' errors add over a sixth to the variance of new data.
 _SAMPLES_PER_UNKNOWN = 6
 # At 1 a lag would only pay for the noise that it fits; Akaike's rule is 2. That rule aims at
-# prediction, to which the tails of narrow resonances add little, and on a cold antenna it costs a
-# tenth of the SNR.
+# prediction, to which the tails of narrow resonances add little, though they add much to the SNR.
 _ORDER_PENALTY = 1.2
 _RIDGE = 1e-13
 _DEPENDENT = 1e-6  # least eigenvalue of the correlation between the channels' prediction errors
@@ -32,15 +32,17 @@ class SingularNoiseError(ArithmeticError):
 
 @dataclass(frozen=True)
 class Whitening:
-    taps: Array
-    """P, shape (order + 1, channels, channels): the sum of taps[k] @ x[n - k] is white, with unit
-    variance.
-    """
+    taps: Complexes
+    """P, shape (order + 1, channels, channels). Σ taps[k] @ x[n - k] is white, of unit variance."""
     samples: int
     """How many it was fitted to."""
-    error_rms: Array
+    error_rms: Reals
     """Of each channel's prediction: its noise floor."""
-    total_rms: Array
+    total_rms: Reals
+    unknowns: int
+    """The coefficients that were fitted for each channel."""
+    resonators: int = 0
+    """How many of those belong to narrow resonances or lines."""
 
     @property
     def order(self) -> int:
@@ -49,82 +51,103 @@ class Whitening:
     @property
     def overfit(self) -> float:
         """The share by which errors in the coefficients raise the variance of new data."""
-        return self.order * len(self.error_rms) / self.samples
+        return self.unknowns / self.samples
 
     @property
     def log_error(self) -> float:
-        """The log determinant of the prediction errors' covariance: the lower, the better the
-        model.
-        """
+        """The log determinant of the prediction errors' covariance: the lower, the better."""
         return -2 * float(np.linalg.slogdet(self.taps[0])[1])
 
-    def apply(self, x: Array) -> Array:
-        """Whitens a whole piece, as if zeros came before it.
+    def apply(self, x: Complexes) -> Complexes:
+        """Whitens a whole piece, as if zeros came before it."""
+        size = fast_length(len(x) + self.order)
+        spectrum = self.spectrum(size) @ np.fft.fft(x.astype(complex), size, axis=0)[:, :, None]
+        return np.fft.ifft(spectrum[:, :, 0], axis=0)[: len(x)]
 
-        A stream uses a `BlockFilter` instead.
-        """
-        white = np.zeros(x.shape, complex)
-        for lag, taps in enumerate(self.taps[: len(x)]):
-            white[lag:] += x[: len(x) - lag] @ taps.T
-        return white
-
-    def at(self, cycles_per_sample: Array) -> Array:
+    def at(self, cycles_per_sample: Array) -> Complexes:
         """P(f), shape (frequencies, channels, channels). Frequencies may be complex."""
         delays = np.exp(-2j * np.pi * np.outer(cycles_per_sample, np.arange(len(self.taps))))
         return np.tensordot(delays, self.taps, 1)
+
+    def spectrum(self, size: int) -> Complexes:
+        """Likewise at the bins of an FFT that is longer than the filter."""
+        return np.fft.fft(self.taps, size, axis=0)
 
 
 class Chunk:
     """Unbroken baseband samples, shape (samples, channels), that hold noise alone."""
 
-    def __init__(self, samples: Array, weight: float = 1.0) -> None:
-        self.samples = np.array(samples, complex, order="C")
+    def __init__(
+        self, samples: Complexes, weight: float = 1.0, past: Complexes | None = None
+    ) -> None:
+        """`past` holds the samples just before them.
+
+        Transients in it must have died away. Neither is copied.
+        """
+        self.samples = np.ascontiguousarray(samples, complex)
         self.weight = weight
-        self._products = np.empty(0)
+        self.past = self.samples[:0] if past is None else past
+        self._products: Complexes = np.empty(0, complex)
+
+    def with_past(self, count: int) -> int:
+        """How many of its samples have so many others before them, those of `past` included."""
+        return max(0, min(len(self.samples), len(self.samples) + len(self.past) - count))
+
+    def through(self, columns: list[int]) -> "Chunk":
+        return Chunk(self.samples[:, columns], self.weight, self.past[:, columns])
 
     def targets(self, order: int) -> int:
-        """How many samples have `order` others before them, in whole blocks."""
+        """How many samples have `order` others of its own before them, in whole blocks."""
         return max(0, len(self.samples) - order) // _BLOCK * _BLOCK
 
-    def products(self, order: int) -> Array:
-        """Sums of conj(x[n]) x[n - k]^T over the targets, shape (order + 1, channels, channels)."""
-        if len(self._products) != order + 1:
-            x = self.samples
-            blocks = self.targets(order) // _BLOCK
-            channels = x.shape[1]
-            shape = (blocks, (order + _BLOCK) * channels)
-            strides = (_BLOCK * x.strides[0], x.itemsize)
-            windows = np.ascontiguousarray(np.ndarray(shape, complex, x, 0, strides))
-            own = x[order : order + blocks * _BLOCK].reshape(blocks, -1).conj()
-            pairs = (own.T @ windows).reshape(_BLOCK, channels, order + _BLOCK, channels)
-            total = np.sum([pairs[j, :, j : j + order + 1] for j in range(_BLOCK)], axis=0)
-            self._products = total[:, ::-1].swapaxes(0, 1)
-        return self._products
+    def products(self, order: int) -> Complexes:
+        """Sums of conj(x[n]) x[n - k]ᵀ over the targets, shape (order + 1, channels, channels)."""
+        products = self._products
+        if len(products) != order + 1:
+            self._products = products = self._sum_products(order)
+        return products
+
+    def _sum_products(self, order: int) -> Complexes:
+        """As one matrix product, between blocks of targets and the windows that lead up to them."""
+        x = self.samples
+        blocks = self.targets(order) // _BLOCK
+        channels = x.shape[1]
+        shape = (blocks, (order + _BLOCK) * channels)
+        strides = (_BLOCK * x.strides[0], x.itemsize)
+        windows = np.ascontiguousarray(np.ndarray(shape, complex, x, 0, strides))
+        own = x[order : order + blocks * _BLOCK].reshape(blocks, -1).conj()
+        pairs = (own.T @ windows).reshape(_BLOCK, channels, order + _BLOCK, channels)
+        total = np.sum([pairs[j, :, j : j + order + 1] for j in range(_BLOCK)], axis=0)
+        return np.asarray(total[:, ::-1].swapaxes(0, 1))
 
 
 def fit_whitening(
-    chunks: Sequence[Chunk], span: int = 32, grow: bool = True
+    chunks: Sequence[Chunk], span: int = 32, grow: bool = True, longest: int | None = None
 ) -> tuple[Whitening, int]:
-    """The best model, trying orders up to `span` and further while they pay; and the span to start
-    from next time.
+    """The best model, and the span to start from next time.
+
+    Orders up to `span` are tried, and with `grow` further ones while they pay, up to `longest`.
     """
-    channels = chunks[0].samples.shape[1]
-    longest = max(len(chunk.samples) for chunk in chunks)
-    total = sum(len(chunk.samples) for chunk in chunks)
-    limit = max(
-        1, min(_MAX_UNKNOWNS // channels, total // (_SAMPLES_PER_UNKNOWN * channels), longest // 3)
-    )
+    limit = min(_highest_order(chunks), longest or _MAX_UNKNOWNS)
     span = min(span, limit)
     limit = limit if grow else span
-    while True:
-        whitening = _fit(chunks, span)
-        if whitening.order <= 0.9 * span or span == limit:
-            # A changed span makes every chunk's products stale, so it shrinks only when it is far
-            # too long.
-            return whitening, span if whitening.order > 0.55 * span else max(
-                16, whitening.order * 4 // 3
-            )
+    whitening = _fit(chunks, span)
+    while whitening.order > 0.9 * span and span < limit:
         span = min(limit, span * 4 // 3 + 1)
+        whitening = _fit(chunks, span)
+    # A changed span makes every chunk's products stale, so it shrinks only when it is far too long.
+    if whitening.order <= 0.55 * span:
+        span = max(16, whitening.order * 4 // 3)
+    return whitening, span
+
+
+def _highest_order(chunks: Sequence[Chunk]) -> int:
+    """That leaves enough samples for each unknown. Every chunk loses its first to the lags."""
+    channels = chunks[0].samples.shape[1]
+    lengths = np.array([len(chunk.samples) for chunk in chunks])
+    orders = np.arange(1, min(_MAX_UNKNOWNS // channels, lengths.max() // 3) + 1)
+    targets = np.maximum(lengths[:, None] - orders, 0).sum(axis=0)
+    return max(1, int((targets >= _SAMPLES_PER_UNKNOWN * channels * orders).sum()))
 
 
 def _fit(chunks: Sequence[Chunk], span: int) -> Whitening:
@@ -134,38 +157,53 @@ def _fit(chunks: Sequence[Chunk], span: int) -> Whitening:
     gram = lagged_gram(chunks, span)
     gram[np.diag_indices_from(gram)] *= 1 + _RIDGE
     own = gram[:channels, :channels]
-    cross = gram[channels:, :channels]
     refuse_dependent(own, 100 * _RIDGE)
     try:
         factor = np.linalg.cholesky(gram[channels:, channels:])
     except np.linalg.LinAlgError:
         raise SingularNoiseError(list(range(channels))) from None
+
     # One factorization serves every order: each further lag explains its own share of the variance.
-    shares = _solve_lower(factor, cross).reshape(span, channels, channels)
+    shares = _solve_lower(factor, gram[channels:, :channels]).reshape(span, channels, channels)
     left = own - np.cumsum(shares.conj().swapaxes(1, 2) @ shares, axis=0)
-    orders = np.arange(1, span + 1)
-    unknowns = orders * channels
-    cost = np.linalg.slogdet(left)[1] - _ORDER_PENALTY * channels * np.log(
-        np.maximum(1 - unknowns / count, 1e-9)
-    )
-    order = int(orders[np.argmin(cost)])
+    unknowns = np.arange(1, span + 1) * channels
+    freedom = np.maximum(1 - unknowns / count, 1e-9)
+    cost = np.linalg.slogdet(left)[1] - _ORDER_PENALTY * channels * np.log(freedom)
+    order = int(np.argmin(cost)) + 1
+
     size = order * channels
     reverse = factor[:size, :size].conj().T[::-1, ::-1]
-    predictor = _solve_lower(reverse, shares[:order].reshape(size, channels)[::-1])[::-1]
-    error = left[order - 1].conj() * (count + size) / (count * max(count - size, 1))
+    solution = _solve_lower(reverse, shares[:order].reshape(size, channels)[::-1])[::-1]
+    predictor = solution.reshape(order, channels, channels).swapaxes(1, 2)
+    return whitening_of(predictor, left[order - 1], own.diagonal().real, count, size)
+
+
+def whitening_of(
+    predictor: Complexes,
+    left: Complexes,
+    squares: Reals,
+    count: int,
+    unknowns: int,
+    resonators: int = 0,
+) -> Whitening:
+    """From a least-squares predictor of shape (order, channels, channels), fitted to `count`
+    samples.
+
+    `left` is the sum of conj(e) eᵀ over its errors, and `squares` that of |x|² over the samples.
+    """
+    # Akaike's final prediction error: the variance on new data, not on those that were fitted.
+    error = left.conj() * (count + unknowns) / (count * max(count - unknowns, 1))
     refuse_dependent(error, _DEPENDENT)
-    taps = np.concatenate(
-        [np.eye(channels)[None], -predictor.reshape(order, channels, channels).swapaxes(1, 2)]
-    )
+    taps = np.concatenate([np.eye(len(error))[None], -predictor])
     # The symmetric root keeps each whitened channel close to its own readout, which tells where a
     # change came from.
     error_rms = np.sqrt(error.diagonal().real)
     values, vectors = np.linalg.eigh(error / np.outer(error_rms, error_rms))
     root = (vectors / np.sqrt(values)) @ vectors.conj().T / error_rms
-    return Whitening(root @ taps, count, error_rms, np.sqrt(own.diagonal().real / count))
+    return Whitening(root @ taps, count, error_rms, np.sqrt(squares / count), unknowns, resonators)
 
 
-def lagged_gram(chunks: Sequence[Chunk], span: int) -> Array:
+def lagged_gram(chunks: Sequence[Chunk], span: int) -> Complexes:
     """X^H X, where a row of X is a target and the `span` samples before it, newest first.
 
     Each block differs from the one up and to its left only by the samples at the chunks' ends.
@@ -186,7 +224,7 @@ def lagged_gram(chunks: Sequence[Chunk], span: int) -> Array:
     return gram.reshape((span + 1) * channels, -1)
 
 
-def _solve_lower(lower: Array, right: Array) -> Array:
+def _solve_lower(lower: Complexes, right: Complexes) -> Complexes:
     """Forward substitution in blocks. scipy has this, but importing it takes as long as searching
     minutes of data.
     """
@@ -197,7 +235,7 @@ def _solve_lower(lower: Array, right: Array) -> Array:
     return out
 
 
-def refuse_dependent(covariance: Array, least: float) -> None:
+def refuse_dependent(covariance: Complexes, least: float) -> None:
     variance = covariance.diagonal().real
     if not (variance > 0).all():
         raise SingularNoiseError(np.flatnonzero(~(variance > 0)).tolist())

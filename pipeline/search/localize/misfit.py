@@ -46,6 +46,12 @@ class MisfitMonitor:
         """Whether the configuration no longer describes the antenna."""
         return self.typical > _STALE
 
+    @property
+    def complaint(self) -> str:
+        """That in words; empty if it is not."""
+        words = f"loud events leave {self.typical:.0%} of their energy unexplained"
+        return words if self.too_high else ""
+
     def judge(
         self, model: Model, best: Hypothesis, residual: Residual, persists: bool, learn: bool = True
     ) -> Verdict:

@@ -10,7 +10,7 @@ import numpy as np
 
 from pipeline.physics.arrays import Complexes, Reals
 from pipeline.search.trigger.cluster import EXCESS_ENERGY
-from pipeline.search.trigger.segment import WhitenedData
+from pipeline.search.trigger.whitened import WhitenedData
 
 
 class Residual(NamedTuple):
@@ -44,6 +44,12 @@ class Snippet:
         spectrum = np.fft.fft(whitened.samples.astype(complex), band.size, axis=0)
         self.data: Complexes = spectrum[band.bins] * scale
         """Shape (frequencies, channels)."""
+        if whitened.levels is not None:
+            rewhitening = model.readouts.rewhitening(whitened.levels, band.bins)
+            self.band = band = band.through(rewhitening)
+            self.data = (rewhitening @ self.data[:, :, None])[:, :, 0]
+        if whitened.taken_out is not None:
+            self.data = self.data - whitened.taken_out
         self.counts_per_unit = whitened.noise_rms / scale
         """From an amplitude fitted to `data` to that of an impulse in the baseband."""
         self.matched = self.overlaps(band.waves)

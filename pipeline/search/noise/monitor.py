@@ -1,19 +1,46 @@
-"""Follows the level of the whitened noise, and notices when its shape no longer fits the model."""
+"""Follows the level of the whitened noise, and notices when its shape no longer fits the model.
+
+In steady noise one number, `scale`, describes all of it. Once the channels depart from that, each
+readout's level is followed too, and `scale` stands for the antenna's own noise.
+"""
 
 import math
 from enum import Enum, auto
 
 import numpy as np
 
-from pipeline.physics.arrays import Array
-from pipeline.search.filters.model import Model
+from pipeline.physics.arrays import Reals
+from pipeline.search.filters.model import Model, Normalization
 from pipeline.search.filters.scanner import SATURATED
+from pipeline.search.noise.levels import ChannelLevels
 
-_LEVEL_MEMORY_STEPS = 64
-_MEMORIES = (0.5, 15 / 16)  # per update: about three updates, and about thirty
+_FEWEST_STEPS = 3
+_TAKE_OVER_STEPS = 24
+_LEVEL_MEMORY_STEPS = 64  # a second, which measures the level to 1.3%
+_MEMORIES = np.array([0.5, 15 / 16])  # kept at each update: about three updates, and about thirty
+
+# There are about 50 channels and templates, checked 4 times a second. By chance one of them departs
+# by 5.5 standard deviations about once a day, and by 6 once a month.
+_DRIFTED_SIGMAS = 5.5
+_BROKEN_SIGMAS = 6.0
+_SUSPECT_SIGMAS = 4.5
+# Power that is wrong by this factor makes a trigger of SNR 7 out of one of 5.7, which are common.
 _BROKEN_RATIO = 1.5
-_BROKEN_CHANNEL_RATIO = 2.0  # one channel matters less to an SNR than a template does
+# A change in the level counts as a jump from 5 standard deviations and 3% on.
+_JUMP_SIGMAS = 5
+_LEAST_JUMP = 0.03
 _DRIFT_STEPS = 96  # keeps a steady drift from costing a fit at every update
+
+# A readout's level is followed from this departure on, which moves an SNR by up to 5%.
+_FOLLOWED_RATIO = 1.2
+# Swings of 30% in amplitude over seconds surprise by this factor in power less than once an hour.
+_CHANNEL_JUMP = 4.0
+# Beyond this factor from the others, filters that still trust the channel are of little use.
+_BROKEN_CHANNEL_RATIO = 30.0
+# How fast `scale` follows the templates' power while levels are followed: over about two seconds.
+# It also leans towards the readouts' mean, which is all that mode channels have.
+_SCALE_GAIN = 0.15
+_SCALE_LEAN = 0.02
 
 
 class Verdict(Enum):
@@ -26,11 +53,11 @@ class Verdict(Enum):
     """Its SNRs cannot be trusted."""
 
 
-def departures(model: Model, ratios: Array, steps: Array | float) -> Array:
-    """In standard deviations, how far mean powers over `steps` lie from 1; a quiet template is no
-    concern.
+def departures(model: Model, ratios: Reals, steps: Reals | float) -> Reals:
+    """In standard deviations, how far mean powers over `steps` lie from 1.
 
-    The model's own errors are counted, as if it were one more measurement.
+    This is the root of twice the log likelihood ratio for a variance. A quiet template is no
+    concern. The model's own errors are counted, as if it were one more measurement.
     """
     samples = model.samples_per_step / (1 / steps + model.baseband.step / model.whitening.samples)
     ratios = np.maximum(ratios, 1e-30)
@@ -39,72 +66,124 @@ def departures(model: Model, ratios: Array, steps: Array | float) -> Array:
 
 
 class Monitor:
-    def __init__(self, model: Model, scale: float) -> None:
+    def __init__(self, model: Model, scale: float, followed: ChannelLevels | None = None) -> None:
         self._model = model
-        self._memory = 16
         self.scale = scale
         """The variance of the whitened noise."""
-        self._per_expected = np.ones(len(model.samples_per_step))
-        self._per_expected[model.channels :] /= model.psd_variation
-        self._sums = np.zeros((len(_MEMORIES), len(self._per_expected)))
-        self._fading = np.array(_MEMORIES)[:, None]
-        self._weights = [(0.0, 0.0)] * len(_MEMORIES)
-        """For each memory, the sums of the steps' weights and of their squares."""
+        self.followed = followed
+        self.normalization: Normalization = model.normalization
+        """For the noise to come, in units of `scale`. It is replaced whenever it changes."""
+        self._level_steps = 16
+        self._allowed = np.ones(len(model.samples_per_step))
+        self._allowed[model.channels :] = model.psd_variation
+        self._sums = np.zeros((len(_MEMORIES), len(self._allowed)))
+        self._steps = np.zeros(len(_MEMORIES))
+        self._squared_weights = np.zeros(len(_MEMORIES))
+        if followed:
+            self._renormalize(followed)
 
-    def update(self, power: Array) -> Verdict:
+    @property
+    def level(self) -> float:
+        """Of the whitened channels together, leaving out their swings."""
+        if self.followed is None or self.followed.swinging:
+            return self.scale
+        return float(self.followed.power.mean())
+
+    def take_over(self, followed: ChannelLevels, power: Reals) -> None:
+        """From the monitor of an earlier model, given the latest rows of this
+        one's `Scan.power`."""
+        channels = np.median(power[-_TAKE_OVER_STEPS:, : self._model.channels], axis=0)
+        if followed.swinging or np.ptp(np.log(channels)) > 2 * math.log(_FOLLOWED_RATIO):
+            followed.power = channels.astype(float)
+            self.followed = followed
+            self._renormalize(followed)
+
+    def update(self, power: Reals) -> Verdict:
         """`power` holds the rows of `Scan.power` for the latest steps that are free
         of transients."""
         model = self._model
         steps = len(power)
-        if steps < 3:
+        if steps < _FEWEST_STEPS:
             return Verdict.FITS
-        sums = power.sum(axis=0, dtype=float)
-        level = max(sum(sums[: model.channels].tolist()) / (steps * model.channels), 1e-30)
+        means = np.maximum(power.sum(axis=0, dtype=float) / steps, 1e-30) / self._allowed
+        channels = means[: model.channels]
+        level = sum(channels.tolist()) / model.channels
         if level > SATURATED:
             return Verdict.BROKEN
+        samples = steps * model.baseband.step
+        if self.followed is None and self._is_uneven(channels / level, samples):
+            self.followed = ChannelLevels(np.full(model.channels, self.scale), samples)
+        if self.followed:
+            return self._update_unevenly(self.followed, means, steps)
+
         change = abs(math.log(level / self.scale))
-        if change > 0.03 + 5 / math.sqrt(steps * model.baseband.step * model.channels):
-            risen = level > self.scale
-            self.scale = level
-            self._memory = steps
-            # The templates lag the channels, so just after a fall they still show the old level.
-            if (
-                risen
-                and self._verdict(sums[None] * self._per_expected / (level * steps), [steps])
-                is Verdict.BROKEN
-            ):
-                return Verdict.BROKEN
-            return Verdict.JUMPED if change > math.log(_BROKEN_RATIO) else Verdict.FITS
-        self._memory = min(self._memory + steps, _LEVEL_MEMORY_STEPS)
-        self.scale += (level - self.scale) * steps / self._memory
+        if change > _LEAST_JUMP + _JUMP_SIGMAS / math.sqrt(samples * model.channels):
+            return self._jump(level, means / level, steps)
+        self._level_steps = min(self._level_steps + steps, _LEVEL_MEMORY_STEPS)
+        self.scale += (level - self.scale) * steps / self._level_steps
+        return self._remember(means / level, steps)
 
-        self._sums *= self._fading
-        self._sums += sums * self._per_expected / level
-        self._weights = [
-            (a * m + steps, b * m * m + steps)
-            for (a, b), m in zip(self._weights, _MEMORIES, strict=True)
-        ]
-        ratios = self._sums / [[total] for total, _ in self._weights]
-        return self._verdict(ratios, [total**2 / squares for total, squares in self._weights])
+    def _is_uneven(self, ratios: Reals, samples: int) -> bool:
+        """Whether a channel departs from the others, now or over the short memory."""
+        step = self._model.baseband.step
+        remembered = self._sums[0, : len(ratios)] * step + ratios * samples
+        count = self._steps[0] * step + samples
+        worst = max(abs(math.log(value / count)) for value in remembered.tolist())
+        return worst > max(math.log(_FOLLOWED_RATIO), _BROKEN_SIGMAS / math.sqrt(count))
 
-    def _verdict(self, ratios: Array, effective: list[float]) -> Verdict:
-        """From rows of power ratios, each a mean over so many steps.
+    def _jump(self, level: float, ratios: Reals, steps: int) -> Verdict:
+        factor = level / self.scale
+        self.scale = level
+        self._level_steps = steps
+        # The templates lag the channels, so just after a fall they still show the old level.
+        if factor > 1 and self._verdict(ratios[None], np.array([steps])) is Verdict.BROKEN:
+            return Verdict.BROKEN
+        return Verdict.JUMPED if max(factor, 1 / factor) > _BROKEN_RATIO else Verdict.FITS
 
-        The last row has the longest memory.
-        """
+    def _update_unevenly(self, followed: ChannelLevels, means: Reals, steps: int) -> Verdict:
+        model = self._model
+        channels = means[: model.channels]
+        if np.abs(np.log(channels / np.median(channels))).max() > math.log(_BROKEN_CHANNEL_RATIO):
+            return Verdict.BROKEN
+        common = float(np.median(channels / followed.power))
+        all_jumped = abs(math.log(common)) > math.log(_BROKEN_RATIO)
+        if all_jumped:
+            self.scale *= common
+        surprise = followed.update(channels, steps * model.baseband.step)
+
+        levels = model.readouts.levels(channels / self.scale)
+        ratios = means / (self.scale * model.expected_power(levels))
+        ratios[: model.channels] = 1 if followed.swinging else channels / channels.mean()
+        verdict = Verdict.JUMPED
+        if not all_jumped and surprise < _CHANNEL_JUMP:
+            templates = math.log(np.median(ratios[model.channels :]))
+            self.scale *= math.exp(_SCALE_GAIN * templates + _SCALE_LEAN * np.log(levels).mean())
+            verdict = self._remember(ratios, steps)
+        self._renormalize(followed)
+        return verdict
+
+    def _renormalize(self, followed: ChannelLevels) -> None:
+        levels = self._model.readouts.levels(followed.power / self.scale)
+        self.normalization = self._model.normalization_at(levels)
+
+    def _remember(self, ratios: Reals, steps: int) -> Verdict:
+        self._sums *= _MEMORIES[:, None]
+        self._sums += ratios * steps
+        self._steps = self._steps * _MEMORIES + steps
+        self._squared_weights = self._squared_weights * _MEMORIES**2 + steps
+        effective_steps = self._steps**2 / self._squared_weights
+        return self._verdict(self._sums / self._steps[:, None], effective_steps)
+
+    def _verdict(self, ratios: Reals, steps: Reals) -> Verdict:
+        """From rows of power ratios, each a mean over so many steps. The last has the most."""
         model = self._model
         # The Gaussian approximation is cheap, and overstates any excess.
-        rough = (np.square(ratios - 1) * model.samples_per_step).max(axis=1).tolist()
-        if all(value * count < 4.5**2 for value, count in zip(rough, effective, strict=True)):
+        rough = (np.square(ratios - 1) * model.samples_per_step).max(axis=1) * steps
+        if rough.max() < _SUSPECT_SIGMAS**2:
             return Verdict.FITS
-        sigmas = departures(model, ratios, np.array(effective)[:, None])
-        limits = np.where(
-            np.arange(ratios.shape[1]) < model.channels, _BROKEN_CHANNEL_RATIO, _BROKEN_RATIO
-        )
-        if ((sigmas > 6) & ((ratios > limits) | (ratios < 1 / limits))).any():
+        sigmas = departures(model, ratios, steps[:, None])
+        broken = (sigmas > _BROKEN_SIGMAS) & (ratios > _BROKEN_RATIO)
+        if broken[:, model.channels :].any():
             return Verdict.BROKEN
-        return (
-            Verdict.DRIFTED
-            if effective[-1] >= _DRIFT_STEPS and sigmas[-1].max() >= 5.5
-            else Verdict.FITS
-        )
+        drifted = steps[-1] >= _DRIFT_STEPS and sigmas[-1].max() >= _DRIFTED_SIGMAS
+        return Verdict.DRIFTED if drifted else Verdict.FITS

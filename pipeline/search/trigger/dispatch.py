@@ -11,10 +11,12 @@ from pipeline.physics.arrays import Array
 from pipeline.physics.gpstime import NS
 from pipeline.search.condition.front_end import FrontEnd
 from pipeline.search.condition.witness import BASELINE_S, disturbed
+from pipeline.search.filters.model import Model
 from pipeline.search.provenance import Calibration
 from pipeline.search.setup import Setup
+from pipeline.search.trigger.generator import Found
 from pipeline.search.trigger.livetime import LiveTime
-from pipeline.search.trigger.segment import WhitenedData
+from pipeline.search.trigger.whitened import WhitenedData
 
 # The raw samples that a trigger carries from before its peak: a quarter of a second, or fewer.
 _RAW_STEPS = 16
@@ -71,13 +73,14 @@ class Dispatch:
     def waiting(self) -> bool:
         return bool(self._held)
 
-    def kept_samples(self, restoring: bool) -> int:
+    def kept_samples(self, model: Model | None, restoring: bool) -> int:
         """How many raw samples a trigger may need."""
-        steps = (
-            _RAW_STEPS + _HELD_STEPS + 5 * self._setup.bank.levels[-1].half // self._baseband.step
-        )
+        step = self._baseband.step
+        steps = _RAW_STEPS + _HELD_STEPS + 5 * self._setup.bank.levels[-1].half // step
+        if model and model.whitening.resonators:
+            steps += model.size // step
         if restoring:
-            steps += _RESTORING_STEPS
+            steps += _RESTORING_STEPS + (2 * model.impulse_length // step if model else 0)
         return steps * self._baseband.raw_step + 2 * self._window + self._baseline
 
     def mark_injection(self, start_ns: int, end_ns: int) -> None:
@@ -89,27 +92,25 @@ class Dispatch:
         self._marked.append((start_ns, end_ns))
 
     def add(
-        self,
-        whitened: WhitenedData,
-        front_end: FrontEnd,
-        rows: list[int],
-        flags: list[str],
-        simulated: bool,
-        calibration: Calibration,
+        self, found: Found, front_end: FrontEnd, rows: list[int], flags: list[str], simulated: bool
     ) -> None:
+        whitened = found.whitened
         gps_ns = front_end.gps_ns(whitened.crossing.position)
+        span = around(gps_ns)
+        if whitened.shadow:
+            span = (front_end.gps_ns(whitened.shadow[0]), front_end.gps_ns(whitened.shadow[1]))
         trigger = Trigger(
             whitened=whitened,
             start_ns=front_end.gps_ns(whitened.start),
             gps_ns=gps_ns,
-            span=around(gps_ns),
-            live_s=whitened.live_s,
+            span=span,
+            live_s=found.live_s,
             rows=tuple(rows),
             raw=np.empty((0, 0)),
             raw_start_ns=gps_ns,
             flags=tuple(flags),
             simulated=simulated,
-            calibration=calibration,
+            calibration=found.calibration,
         )
         self._live.hold(trigger.span)
         self._held.append(trigger)
@@ -142,7 +143,7 @@ class Dispatch:
                 flags.append(f"auxiliary:{witness.channel}")
         whitened_end = trigger.whitened.start + len(trigger.whitened.samples)
         start = max(first, peak - min(_RAW_STEPS * baseband.raw_step, _RAW_SAMPLES))
-        stop = min(whitened_end * baseband.decimation, peak + _RAW_SAMPLES)
+        stop = min(baseband.raw_count(whitened_end), peak + _RAW_SAMPLES)
         return replace(
             trigger,
             raw=samples(start, stop).copy(order="F"),

@@ -1,5 +1,4 @@
-"""From raw samples to the search band alone: a complex band-pass filter, read out at about twice
-the band's width.
+"""From raw samples to the search band: a complex band-pass filter, read at about twice its width.
 
 A wave Re[a exp(2πi f t)] appears in the baseband as (a / 2) exp(2πi f n / rate_hz). Nothing is
 mixed down: the band is narrower than that rate, so no frequency in it can be taken for another.
@@ -21,6 +20,20 @@ _BLOCK = 8
 # The trigger's filter rolls off over this many band widths beyond each edge. A wider skirt makes
 # the filter shorter, and at 0.5 it would meet its own alias.
 _SKIRT = 0.3
+# A lock-in amplifier's own filter leaves almost no noise in the outer fifth of its range. A noise
+# model would spend its coefficients on that hole, which costs 5% of the SNR, so the baseband is
+# made narrow enough to leave it out, as far as the rate can stay this many times the band's width.
+_MOST_FRACTIONAL = 1.5
+_LEAST_RATE = 1.45
+
+
+def _decimation(widths: float, is_complex: bool) -> float:
+    """For raw samples at so many times the band's width."""
+    whole = max(1, int(widths / 2))
+    if whole > 1 or not is_complex:
+        return whole
+    eighths = math.floor(_BLOCK * widths / _LEAST_RATE)
+    return min(max(1, eighths / _BLOCK), _MOST_FRACTIONAL)
 
 
 class Baseband:
@@ -38,11 +51,13 @@ class Baseband:
         self.heterodyne_hz = heterodyne_hz
         self.width_hz = band_hz[1] - band_hz[0]
         self.centre_hz = (band_hz[0] + band_hz[1]) / 2
-        self.decimation = max(1, int(sample_rate_hz / (2 * self.width_hz)))
+        self.decimation = _decimation(sample_rate_hz / self.width_hz, heterodyne_hz is not None)
+        """Raw samples for each baseband sample: a whole number, or for complex ones eighths."""
         self.rate_hz = sample_rate_hz / self.decimation
         self.skirt = min(_SKIRT, 0.45 * (self.rate_hz / self.width_hz - 1))
         """In band widths. Only complex samples can leave less room than the usual."""
-        self.step = max(4, 1 << max(0, round(math.log2(self.rate_hz / _STEPS_PER_SECOND))))
+        least_step = 4 if self.decimation % 1 == 0 else _BLOCK  # whole raw samples in a block
+        self.step = max(least_step, 1 << max(0, round(math.log2(self.rate_hz / _STEPS_PER_SECOND))))
         """Baseband samples in a step."""
         self.block = min(self.step, _BLOCK)
         self.hop = self.raw_count(self.block)
@@ -50,37 +65,44 @@ class Baseband:
         self.raw_step = self.raw_count(self.step)
         self.step_s = self.step / self.rate_hz
 
-        self._low_pass = self._design()
-        self._lags = np.arange(len(self._low_pass)) - (len(self._low_pass) - 1) / 2
-        self.context = len(self._low_pass) - self.decimation
+        self._half = self._half_length()
+        self._lags = np.arange(-self._half, self._half + 1.0)
+        self._low_pass = self._taps(self._lags)
+        self.context = 2 * self._half + 1 - int(self.decimation)
         """Raw samples needed before a step's own."""
         share = 0.5 if heterodyne_hz else 1.0
         self.impulse_gain = share / self.decimation
         """The area in the baseband of one raw sample of unit height."""
         offset_hz = self.centre_hz - (heterodyne_hz or 0)
-        taps = (
-            share * self._low_pass * np.exp(-2j * np.pi * offset_hz * self._lags / sample_rate_hz)
-        )
-        matrix = np.zeros((self.context + self.block * self.decimation, self.block), complex)
+        matrix = np.zeros((self.context + self.hop, self.block), complex)
         for j in range(self.block):
-            matrix[j * self.decimation : j * self.decimation + len(taps), j] = taps
+            lags = np.arange(len(matrix)) - self._half - j * self.decimation
+            turns = np.exp(-2j * np.pi * offset_hz * lags / sample_rate_hz)
+            matrix[:, j] = share * self._taps(lags) * turns
+        ratio = Fraction(self.decimation) / Fraction(sample_rate_hz)  # exact, over years of samples
+        self._cycles_per_sample = Fraction(heterodyne_hz or 0) * ratio % 1
         self._double: Array = matrix
         self._single: Array = matrix.astype(np.complex64)
         if not heterodyne_hz:  # real samples times pairs of reals is half the work
             self._double = self._double.view(np.float64)
             self._single = self._single.view(np.float32)
 
-    def _design(self) -> Reals:
-        """A Kaiser window whose stop band starts where aliases would fall into the search band.
+    def _half_length(self) -> int:
+        """Of a Kaiser window whose stop band starts where aliases would fall into the search band.
 
         Its length and its β follow Kaiser's formulae (Oppenheim and Schafer, section 7.5.3).
         """
         if self.decimation == 1:
-            return np.ones(1)
+            return 0
         transition = 2 * np.pi * (self.rate_hz - self.width_hz) / self.sample_rate_hz
-        half = math.ceil((_STOP_BAND_DB - 7.95) / (2.285 * transition) / 2)
-        taps = np.sinc(np.arange(-half, half + 1) / self.decimation)
-        taps *= np.kaiser(2 * half + 1, 0.1102 * (_STOP_BAND_DB - 8.7))
+        return math.ceil((_STOP_BAND_DB - 7.95) / (2.285 * transition) / 2)
+
+    def _taps(self, lags: Reals) -> Reals:
+        """The low-pass filter at these distances from its middle, in raw samples."""
+        inside = np.abs(lags) <= self._half
+        across = np.where(inside, lags, 0) / max(1, self._half)
+        window = np.i0(0.1102 * (_STOP_BAND_DB - 8.7) * np.sqrt(1 - across**2))
+        taps = inside * window * np.sinc(lags / self.decimation)
         return np.asarray(taps / taps.sum())
 
     def __call__(self, raw: Array, single: bool = False, start: int = 0) -> Complexes:
@@ -97,7 +119,7 @@ class Baseband:
         products = np.dot(np.ascontiguousarray(windows, matrix.dtype).reshape(-1, shape[2]), matrix)
         samples = products.view(np.complex64 if single else complex).reshape(channels, -1)
         if self.heterodyne_hz:
-            cycles_per_sample = Fraction(self.heterodyne_hz) / Fraction(self.rate_hz) % 1
+            cycles_per_sample = self._cycles_per_sample
             cycles = np.arange(samples.shape[1]) * float(cycles_per_sample)
             samples *= np.exp(2j * np.pi * (cycles + float(start * cycles_per_sample % 1)))
         return np.asarray(samples.T)
@@ -108,7 +130,7 @@ class Baseband:
 
     def raw_position(self, position: float) -> float:
         """The raw sample on which a baseband sample is centred. Step 0 starts at raw sample 0."""
-        return position * self.decimation - self.context + (len(self._low_pass) - 1) / 2
+        return position * self.decimation - self.context + self._half
 
     def gain(self, frequency_hz: Reals | Complexes) -> Array:
         """The filter's response: 1 throughout the band, and real at real frequencies."""

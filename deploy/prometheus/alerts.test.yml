@@ -14,6 +14,7 @@ tests:
       - {series: 'spherewatch_state{instance="a", state="observing"}', values: 0 1x10 0 1x50}
       - {series: 'spherewatch_state{instance="a", state="no_data"}', values: 0x11 1 0x50}
       - {series: 'spherewatch_lag_seconds{instance="a"}', values: 0.1x11 30 0.1x50}
+      - {series: 'spherewatch_snr_share{instance="a"}', values: 0 0.8x10 0.97x50}
       - {series: 'spherewatch_storage_ok{instance="a"}', values: 1x20 0 1x40}
       - {series: 'spherewatch_channel_noise{instance="a", channel="T1"}', values: 0 0 0.3x60}
       - {series: 'spherewatch_frames_total{instance="a", outcome="accepted"}', values: 0+3840x60}
@@ -41,6 +42,12 @@ tests:
       - {series: 'spherewatch_state{instance="silent", state="observing"}', values: 1x30 0x30}
       - {series: 'spherewatch_live_seconds_total{instance="silent"}', values: 0+60x30 1800x30}
       - {series: 'spherewatch_lag_seconds{instance="silent"}', values: 0x30 60+60x30}
+      - {series: 'spherewatch_state{instance="unplugged", state="no_antenna"}', values: 0x30 1x30}
+      - {series: 'spherewatch_live_seconds_total{instance="unplugged"}', values: 0+60x30 1800x30}
+      - {series: 'spherewatch_alerts_broker_ok{instance="broker"}', values: 1x30 0x30}
+      - {series: 'spherewatch_alerts_source_ok{instance="source"}', values: 1x30 0x30}
+      - {series: 'up{job="spherewatch-alerts", instance="bridge"}', values: 1x30 0x30}
+      - {series: 'spherewatch_storage_errors_total{instance="disk", what="recording"}', values: 0x30 1+1x30}
       - {series: 'spherewatch_state{instance="hung", state="no_data"}', values: 0x60}
       - {series: 'spherewatch_state{instance="hung", state="observing"}', values: 1x60}
       - {series: 'spherewatch_live_seconds_total{instance="hung"}', values: 0+60x30 1800x30}
@@ -55,6 +62,7 @@ tests:
       - {series: 'process_start_time_seconds{job="spherewatch", instance="crashing"}', values: 0+60x60}
       - {series: 'spherewatch_channel_ok{instance="transducer", channel="T2"}', values: 1x30 0x30}
       - {series: 'spherewatch_channel_noise{instance="transducer", channel="T3"}', values: 0.3x35 0.9x25}
+      - {series: 'spherewatch_snr_share{instance="short"}', values: 0.98x10 0.8x50}
       - {series: 'spherewatch_frames_total{instance="sender", outcome="rate"}', values: 0x30 1+64x30}
       - {series: 'spherewatch_triggers_total{instance="storm", outcome="shed"}', values: 0x45 9x15}
       - {series: 'spherewatch_candidates_total{instance="storm", kind="wave"}', values: 0+40x60}
@@ -69,6 +77,11 @@ tests:
         exp_samples:
           - {labels: '{alertname="ServiceDown", instance="down"}', value: 1}
           - {labels: '{alertname="NoData", instance="silent"}', value: 1}
+          - {labels: '{alertname="NoAntenna", instance="unplugged"}', value: 1}
+          - {labels: '{alertname="AlertsUndeliverable", instance="broker"}', value: 1}
+          - {labels: '{alertname="AlertsUndeliverable", instance="source"}', value: 1}
+          - {labels: '{alertname="AlertsUndeliverable", instance="bridge"}', value: 1}
+          - {labels: '{alertname="RecordingFailing", instance="disk"}', value: 1}
           - {labels: '{alertname="NotObserving", instance="hung"}', value: 1}
           - {labels: '{alertname="LowDutyCycle", instance="patchy"}', value: 1}
           - {labels: '{alertname="JournalFailing", instance="disk"}', value: 1}
@@ -80,6 +93,7 @@ tests:
           - {labels: '{alertname="Restarting", instance="crashing"}', value: 1}
           - {labels: '{alertname="ChannelFailed", instance="transducer"}', value: 1}
           - {labels: '{alertname="NoiseRisen", instance="transducer"}', value: 1}
+          - {labels: '{alertname="SearchFallsShort", instance="short"}', value: 1}
           - {labels: '{alertname="FramesRefused", instance="sender"}', value: 1}
           - {labels: '{alertname="TriggersUnexamined", instance="storm"}', value: 1}
           - {labels: '{alertname="CandidateStorm", instance="storm"}', value: 1}

@@ -14,11 +14,17 @@ groups:
         labels: {severity: critical}
         annotations: {summary: "No frames are arriving."}
 
+      - alert: NoAntenna
+        expr: spherewatch_state{state="no_antenna"} == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "Frames arrive, but they do not show the antenna."}
+
       # On the live time and not the state, which a hung thread would leave at "observing".
       - alert: NotObserving
         expr: >
           rate(spherewatch_live_seconds_total[2m]) == 0
-          unless on (job, instance) max_over_time(spherewatch_state{state="no_data"}[2m]) == 1
+          unless on (job, instance) max_over_time(spherewatch_state{state=~"no_data|no_antenna"}[2m]) == 1
         for: 3m
         labels: {severity: critical}
         annotations: {summary: "Frames arrive, but no time is being searched."}
@@ -48,6 +54,15 @@ groups:
         labels: {severity: critical}
         annotations: {summary: "The frames' times are over 10 s from this machine's clock."}
 
+      # Quiet unless prometheus.yml has the job of an alert bridge.
+      - alert: AlertsUndeliverable
+        expr: >
+          spherewatch_alerts_broker_ok == 0 or spherewatch_alerts_source_ok == 0
+          or up{job="spherewatch-alerts"} == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "A significant wave would not reach Kafka."}
+
       - alert: Restarting
         expr: changes(process_start_time_seconds{job="spherewatch"}[30m]) >= 3
         labels: {severity: warning}
@@ -71,6 +86,13 @@ groups:
         for: 10m
         labels: {severity: warning}
         annotations: {summary: "The noise of {{ $labels.channel }} is over twice its median for the day."}
+
+      # The gauge is NaN without a noise model, and NaN passes no comparison.
+      - alert: SearchFallsShort
+        expr: 0 < spherewatch_snr_share < 0.9
+        for: 30m
+        labels: {severity: warning}
+        annotations: {summary: "The search recovers less than 90% of the SNR that this noise allows."}
 
       - alert: FramesRefused
         expr: >
@@ -105,6 +127,11 @@ groups:
         expr: increase(spherewatch_storage_errors_total{what="evidence"}[15m]) > 0
         labels: {severity: warning}
         annotations: {summary: "The samples around candidates are not being kept."}
+
+      - alert: RecordingFailing
+        expr: increase(spherewatch_storage_errors_total{what="recording"}[15m]) > 0
+        labels: {severity: warning}
+        annotations: {summary: "The input is not being kept."}
 
       - alert: MemoryHigh
         expr: process_resident_memory_bytes{job="spherewatch"} > 500e6

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from pipeline.physics.quadrupole import response_matrix, rotation_matrix, spherical_amplitudes
     from pipeline.physics.theories import NewmanPenrose, classify, newman_penrose
     from pipeline.search.samples import SearchResult, search_samples
+    from pipeline.transport.sender import Sender
 
 __all__ = [
     "Candidate",
@@ -29,6 +30,7 @@ __all__ = [
     "InputError",
     "NewmanPenrose",
     "SearchResult",
+    "Sender",
     "Status",
     "burst_axis",
     "classify",
@@ -57,6 +59,7 @@ _HOMES = {
     "physics.quadrupole": ("response_matrix", "rotation_matrix", "spherical_amplitudes"),
     "physics.theories": ("NewmanPenrose", "classify", "newman_penrose"),
     "search.samples": ("SearchResult", "search_samples"),
+    "transport.sender": ("Sender",),
 }
 
 

@@ -50,7 +50,7 @@ class Child:
         self._log = log
         # -P, or a folder called "pipeline" where the user stands would be imported in place of this
         # package.
-        command = [sys.executable, "-P", "-m", "pipeline.demo.tethered", *map(str, arguments)]
+        command = [sys.executable, "-P", "-m", "pipeline.commands._tethered", *map(str, arguments)]
         with log.open("ab") as file:
             # Its own session, so that Ctrl-C reaches only the parent, which then stops everything
             # in order.

@@ -1,5 +1,6 @@
-"""The `spherewatch` command, which stops when its standard input closes, as it does if its parent
-is killed.
+"""The `spherewatch` command, as the demo starts it.
+
+It stops when its standard input closes, which happens even if its parent is killed.
 """
 
 import os

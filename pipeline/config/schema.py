@@ -71,7 +71,10 @@ class Security(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_def
 
 
 class Config(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
-    """After `load_config`, every path in it is absolute."""
+    """One antenna and its service, with a field for each table of docs/configuration.md.
+
+    After `load_config`, every path in it is absolute.
+    """
 
     antenna: Antenna
     input: Input
@@ -98,7 +101,13 @@ _PATHS = {
 
 
 def load_config(path: Path | str) -> Config:
-    """Read and check a configuration. Relative paths in it start at the file's folder."""
+    """Read and check a configuration. Relative paths in it start at the file's folder.
+
+    >>> from pipeline.presets import preset
+    >>> _ = Path("antenna.toml").write_text(config_text(preset("tiga"), "."))
+    >>> load_config("antenna.toml").search.band_hz
+    (2950.0, 3450.0)
+    """
     return load_toml(path, parse_config)
 
 

@@ -23,7 +23,10 @@ _T = TypeVar("_T")
 
 
 class Frame(NamedTuple):
+    """A block of every channel's samples."""
+
     gps_ns: int
+    """Of the first sample."""
     samples: Array
     """Shape (rows, samples), in the order of `Config.rows` and in the sender's own type."""
     valid: bool = True

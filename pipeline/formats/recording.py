@@ -53,7 +53,15 @@ def read_recording(
 ) -> Iterator[Frame | FrameError]:
     """Each frame in turn, or why it is of no use.
 
-    `progress` is told of each further number of bytes read.
+    A frame's `samples` have shape (rows, samples). `progress` is told of each further number of
+    bytes read.
+
+    >>> from pipeline.presets import preset
+    >>> from pipeline.simulate import Simulator
+    >>> config = preset("tiga")
+    >>> _ = Path("run.msgpack").write_bytes(b"".join(Simulator(config).frames(0.5, length=4096)))
+    >>> [frame.samples.shape for frame in read_recording("run.msgpack", config)]
+    [(6, 4096), (6, 4096)]
     """
     decode = FrameDecoder(config)
     with Path(path).open("rb") as file:

@@ -68,6 +68,14 @@ def read_sources(
     and in time order, since one moment's channels may be spread over several of them. `progress`
     hears of each further number of bytes read. `join` lets a frame hold many `parts`, which is
     faster. A file that does not fit raises InputError before any frame is given.
+
+    >>> import numpy as np
+    >>> from pipeline.presets import preset
+    >>> np.save("run.npy", np.ones((6, 1000), np.int16))
+    >>> options = FileOptions(start_gps_ns=1_400_000_000 * 10**9)
+    >>> [frame] = read_sources(["run.npy"], preset("tiga"), options=options)
+    >>> frame.gps_ns, frame.samples.shape
+    (1400000000000000000, (6, 1000))
     """
     for source in index_sources(paths, config, options):
         if isinstance(source, Index):

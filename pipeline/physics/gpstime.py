@@ -40,7 +40,11 @@ def utc_text(gps_ns: int) -> str:
 
 
 def gps_ns_from_unix(unix_ns: int) -> int:
-    """GPS time for a reading of the system clock, such as `time.time_ns()`."""
+    """GPS time for a reading of the system clock, such as `time.time_ns()`, in nanoseconds.
+
+    >>> gps_ns_from_unix(1_715_964_782 * NS) // NS  # 2024-05-17T16:53:02Z
+    1400000000
+    """
     elapsed = unix_ns - round(EPOCH.timestamp()) * NS
     passed = [leap for count, leap in enumerate(_leaps()) if elapsed // NS >= leap - count]
     return elapsed + NS * len(passed)

@@ -57,11 +57,14 @@ _TWO_MODE = {
 
 
 def preset(name: str = "tiga", folder: Path | str | None = None, **tables: Any) -> Config:
-    """The configuration of this name.
+    """The configuration of this name: "tiga", "modes", "schenberg" or "minigrail".
 
-    Keywords change it, such as `search={"warmup_s": 5}` or `auxiliary=[...]`.
+    Each keyword changes keys of one table, or replaces a list such as `auxiliary=[...]`. Relative
+    paths start at `folder`, or else the working directory.
 
-    Relative paths start at `folder`, or else the working directory.
+    >>> config = preset("minigrail", search={"warmup_s": 5})
+    >>> config.sphere.mass_kg, config.search.warmup_s
+    (1400.0, 5.0)
     """
     document = _document(name)
     for key, table in tables.items():

@@ -17,6 +17,11 @@ def as_built(design: Config, seed: int, spread: float = 1.0) -> Config:
     At `spread` 1 the standard deviations are 0.4 rad of mixing between each two modes, 0.1% in
     their frequencies, and for transducers 0.3% in frequency, 1 degree each way, 5% in mass and 7%
     in gain.
+
+    >>> from pipeline.presets import preset
+    >>> antenna = as_built(preset("tiga"), seed=1)
+    >>> round(antenna.transducers[0].frequency_hz)  # designed for 3206
+    3226
     """
     if design.sphere is None:
         raise InputError(
@@ -58,6 +63,11 @@ def with_imperfect_readout(design: Config, seed: int, spread: float = 1.0) -> Co
 
     At `spread` 1 the standard deviations are 20 degrees of phase, 10 µs of delay and 1% of
     cross-talk. The common delay is kept.
+
+    >>> from pipeline.presets import preset
+    >>> readout = with_imperfect_readout(preset("tiga"), seed=1).readout
+    >>> np.shape(readout.phase_deg), np.shape(readout.crosstalk)
+    ((6,), (6, 6))
     """
     rng = np.random.default_rng([seed, _READOUT_STREAM])
     count = len(design.input.channels)
@@ -75,7 +85,12 @@ def with_imperfect_readout(design: Config, seed: int, spread: float = 1.0) -> Co
 
 
 def uneven_noise(noise: Noise, channels: int, seed: int, ratio: float = 10.0) -> Noise:
-    """White noise from its level in the best channel to `ratio` times that, in random order."""
+    """White noise from its level in the best channel to `ratio` times that, in random order.
+
+    >>> levels = uneven_noise(Noise(), channels=6, seed=1, ratio=4).readout_m_per_rthz
+    >>> round(max(levels) / min(levels), 6)
+    4.0
+    """
     factors = np.random.default_rng(seed).permutation(ratio ** np.linspace(0, 1, channels) ** 2)
     return replace(
         noise,
@@ -87,7 +102,12 @@ def uneven_noise(noise: Noise, channels: int, seed: int, ratio: float = 10.0) ->
 
 
 def detuned(config: Config, shift_hz: float, channel: str | None = None) -> Config:
-    """With every uncoupled frequency moved, or only those of the transducer behind `channel`."""
+    """With every uncoupled frequency moved, or only those of the transducer behind `channel`.
+
+    >>> from pipeline.presets import preset
+    >>> [each.frequency_hz for each in detuned(preset("tiga"), 2.5, "T2").transducers[:3]]
+    [3206.0, 3208.5, 3206.0]
+    """
     sphere = config.sphere
     if sphere is None:
         raise InputError("detuning: mode channels have no resonances to move")

@@ -28,6 +28,7 @@ from pipeline.search.localize.hypotheses.base import Description
 from pipeline.search.localize.waveform import is_resolved
 from pipeline.search.provenance import software
 
+_DECODER = msgspec.json.Decoder(Candidate)
 _SERIES_HALF = 32
 # The radius that holds 90% of a circular normal distribution, in its standard deviations.
 _RADIUS90_SIGMAS = math.sqrt(-2 * math.log(0.1))
@@ -80,7 +81,7 @@ def describe(finding: Finding, calibration_stale: bool) -> Candidate:
         replayed=False,
     )
     _add_waveform(candidate, finding)
-    if not _is_finite(msgspec.to_builtins(candidate)):
+    if not _is_finite(candidate):
         raise ArithmeticError("a number in the candidate is not finite")
     return candidate
 
@@ -163,13 +164,9 @@ def _eigen_solution(modes: Complexes, strain_per_unit: float, source: SourceMode
     )
 
 
-def _is_finite(value: object) -> bool:
-    if isinstance(value, float):
-        return math.isfinite(value)
-    if isinstance(value, dict):
-        return all(map(_is_finite, value.values()))
-    if isinstance(value, list) and value and isinstance(value[0], float):
-        return math.isfinite(sum(value))
-    if isinstance(value, list):
-        return all(map(_is_finite, value))
-    return True
+def _is_finite(candidate: Candidate) -> bool:
+    """JSON has no NaN and no infinity, so a candidate that holds one comes back changed."""
+    try:
+        return _DECODER.decode(msgspec.json.encode(candidate)) == candidate
+    except msgspec.ValidationError:
+        return False

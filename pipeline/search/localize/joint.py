@@ -48,6 +48,8 @@ class Joint(NamedTuple):
     """One standard deviation of the amplitudes' size, over that size, for this template."""
     time_error_s: float
     """One standard deviation, if the template's shape is right."""
+    promise: float = 0.0
+    """The squared SNR that a template of any frequency and longer duration might add."""
     fits_template: bool = True
     """If not, the waveform's spectrum has been taken from the data."""
 
@@ -128,6 +130,7 @@ def refine_jointly(
     growth = np.concatenate([fit.amplitudes.real, fit.amplitudes.imag, [0, 0]])
     growth *= np.linalg.norm(joint.mode_amplitudes) / (growth @ growth)
     joint = joint._replace(
+        promise=step.promise,
         amplitude_error_share=math.sqrt(abs(growth @ covariance @ growth)),
         widening=min(math.sqrt((1 + added_share) * sharpening), _MOST_WIDENING),
         time_error_s=min(math.sqrt(time_variance), modes.snippet.duration_s),

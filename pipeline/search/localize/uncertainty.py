@@ -23,13 +23,19 @@ SIGMAS_90 = NormalDist().inv_cdf(0.95)
 """An error is stated so that this many of it hold the truth nine times in ten."""
 
 # The errors must hold for each shape by itself, and only a ring-down's time lies far from the
-# others'. So it is given ten times a sine-Gaussian's weight, and a burst twice that again, since
-# all that the band cannot resolve is a burst. `python -m benchmarks errors` checks the balance.
-_PRIORS: dict[Shape, float] = {"burst": 20.0, "sine_gaussian": 1.0, "ringdown": 10.0}
+# others'. So it is given twenty times a sine-Gaussian's weight, and as much as all that the band
+# cannot resolve. `python -m benchmarks errors` checks the balance.
+_PRIORS: dict[Shape, float] = {"burst": 20.0, "sine_gaussian": 1.0, "ringdown": 20.0}
 # A ladder's rungs are one standard deviation of ln τ apart, so this many reach three either way.
 _RUNGS = 7
 # In ln τ. Templates so far apart overlap by 96%, which is one standard deviation at an SNR of 5.
 _WIDEST_RUNG = 0.4
+# If a longer template promises a burst less squared SNR than this, as noise does four times in
+# five, the other readings have under a tenth of the weight and are not worth their cost.
+_LEAST_PROMISE = 2.5
+# A ring-down is timed by its onset, which has only a small part of its energy. Below this squared
+# SNR noise often hides that, and Fisher's variance is half of the counted one or less.
+_ONSET_SNR2 = 70.0
 _NEWTON_STEPS = 2
 _TRUSTED_SIGMAS = 3.0  # so far, the log likelihood is still a parabola
 # A true burst may not fall off at all, or four times as much.
@@ -58,8 +64,10 @@ def errors_of(modes: Projection, joint: Joint, beats: Sequence[tuple[float, floa
 
     `beats` has the time of each other peak of the likelihood, and its odds against this one.
     """
-    signal = modes.with_amplitudes(joint.mode_amplitudes)
     template = joint.waveform.template
+    if template.shape == "burst" and joint.promise < _LEAST_PROMISE and not beats:
+        return Errors(joint.time_error_s, _unresolved_strain_share(modes.snippet, joint))
+    signal = modes.with_amplitudes(joint.mode_amplitudes)
     fitted = signal.evaluate(template)
     time_error_s, log_tau_error = _errors_of_one_shape(signal, fitted)
     readings = _readings(signal, template, min(log_tau_error, _WIDEST_RUNG))
@@ -74,13 +82,16 @@ def errors_of(modes: Projection, joint: Joint, beats: Sequence[tuple[float, floa
         np.tile(freed * readings.time_error_s, len(odds)),
     )
 
-    amplitude_share = joint.amplitude_error_share
     if not is_resolved(modes, template):
-        # So much of the amplitude is owed to the nominal burst's falling off across the band.
-        droop = (math.pi * modes.snippet.model.bank.shortest_s * modes.snippet.band.spread_hz) ** 2
-        return Errors(time_s, math.hypot(amplitude_share, _DROOP_SIGMA * droop))
+        return Errors(time_s, _unresolved_strain_share(modes.snippet, joint))
     ratios = readings.strain * template.area_s / abs(fitted.amplitudes[0])
-    return Errors(time_s, _error(weights, ratios - 1, amplitude_share * ratios))
+    return Errors(time_s, _error(weights, ratios - 1, joint.amplitude_error_share * ratios))
+
+
+def _unresolved_strain_share(snippet: Snippet, joint: Joint) -> float:
+    """The strain is that of a nominal burst, whose spectrum droops across the band."""
+    droop = (math.pi * snippet.model.bank.shortest_s * snippet.band.spread_hz) ** 2
+    return math.hypot(joint.amplitude_error_share, _DROOP_SIGMA * droop)
 
 
 def _errors_of_one_shape(signal: Projection, fitted: Waveform) -> tuple[float, float]:
@@ -182,10 +193,12 @@ def _readings(signal: Projection, template: Template, rung: float) -> _Readings:
 
     peaks = snr2 + np.minimum(gains, _TRUSTED_SIGMAS**2)
     volumes = np.sqrt(np.abs(np.linalg.det(covariances)))
+    time_variances = covariances[:, 0, 0]
+    time_variances[gaussians:] *= 1 + _ONSET_SNR2 / max(peaks.max(), 1)
     return _Readings(
         weight=priors * volumes * np.exp((peaks - peaks.max()) / 2),
         time_s=times_s,
-        time_error_s=np.sqrt(covariances[:, 0, 0]),
+        time_error_s=np.sqrt(time_variances),
         strain=np.abs(z) / sizes / ladder.areas_s,
     )
 

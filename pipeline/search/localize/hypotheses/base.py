@@ -55,6 +55,13 @@ class Inquiry:
         return self.snippet.overlaps(self.snippet.band.spikes.responses)
 
     @cached_property
+    def energy(self) -> Residual:
+        """All that the modes hold about the event's time."""
+        snippet = self.snippet
+        span_s = self.free_fit.waveform.template.span_s
+        return snippet.near(snippet.aligned(snippet.data), *span_s, snippet.model.modes)[1]
+
+    @cached_property
     def raw(self) -> RawSamples:
         return RawSamples(self.trigger, self.setup.baseband)
 

@@ -40,11 +40,9 @@ def _ringing_if_it_matters(inquiry: Inquiry, earlier: Sequence[Hypothesis]) -> R
     best = leader(earlier)
     if best.snr2 < _LEAST_SNR**2:
         return None
-    free = inquiry.free_fit.waveform
     # When a line jumps, the result is a ring-down, which a wave can match in full.
     if not best.is_long:
-        snippet = inquiry.snippet
-        energy = snippet.near(snippet.aligned(snippet.data), *free.template.span_s, len(free.z))[1]
+        energy = inquiry.energy
         most_snr2 = energy.chi2 - energy.dof + math.sqrt(2 * energy.dof)
         if most_snr2 - best.snr2 < _UNEXPLAINED_SHARE * best.snr2:
             return None

@@ -23,7 +23,10 @@ _WAVES = {
 
 
 def programme(start_s: float, band_hz: tuple[float, float], seed: int) -> Iterator[Injection]:
-    """Without end. Waves come from places on the sky; the rest are local to one antenna."""
+    """Without end. Waves come from places on the sky, and are marked as test signals.
+
+    The rest are disturbances of one antenna.
+    """
     waves = {
         shape: replace(population, sky_seed=len(_WAVES) * seed + index).injections(band_hz)
         for index, (shape, population) in enumerate(_WAVES.items())
@@ -31,6 +34,6 @@ def programme(start_s: float, band_hz: tuple[float, float], seed: int) -> Iterat
     for number, turn in enumerate(itertools.cycle(_TURNS)):
         time_s = start_s + number * EVERY_S
         if turn in waves:
-            yield replace(next(waves[turn]), time_s=time_s)
+            yield replace(next(waves[turn]), time_s=time_s, marked=True)
         else:
             yield Injection(time_s, snr=50, cause="blow" if turn == "blow" else "spike")

@@ -28,8 +28,9 @@ DELAY_TAIL = 5.0
 slip by a beat of the antenna's resonances, and a normal distribution would then be certain of the
 wrong side.
 """
-# A symmetric template fits a ring-down about this many decay times after its start.
-_RINGDOWN_LAG = 0.7
+# A symmetric template fits a ring-down about 0.7 decay times after its start. The candidates' own
+# time errors allow for that in part, and this is the rest, in quadrature.
+_RINGDOWN_LAG = 0.5
 PAIR_DOF = 3  # two spheres compare two components of direction, and one delay
 # Floors that keep the weights finite when a user sets a tolerance to zero.
 _LEAST_AXIS_ERROR_RAD = 1e-6

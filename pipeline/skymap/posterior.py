@@ -11,7 +11,6 @@ from typing import TypeAlias
 import msgspec
 import numpy as np
 
-from pipeline.coincidence.agreement import DELAY_TAIL
 from pipeline.coincidence.waves import RADIUS90_SIGMAS, position_s
 from pipeline.errors import InputError
 from pipeline.events.candidate import ModeAmplitudes
@@ -23,6 +22,12 @@ from pipeline.physics.likelihood import SourceModel, sky_power
 from pipeline.physics.quadrupole import angle_between_axes
 from pipeline.physics.sky import Site, earth_to_icrs, lab_to_icrs, sky_vector
 from pipeline.skymap.widening import widened
+
+# A stated time error covers several shapes, so most delays are well inside it and a few far out.
+# Counted in `python -m benchmarks skymaps`, they follow Student's distribution with three degrees
+# of freedom. With this scale it has the 90% interval of the stated error.
+_DELAY_TAIL = 3.0
+_DELAY_SCALE = 1.645 / 2.353
 
 _LogLikelihood: TypeAlias = Callable[[Reals], Reals]
 """Of unit vectors in ICRS, shape (n, 3)."""
@@ -72,7 +77,7 @@ class SkyPosterior:
             np.array([position_s(member.site) for member in members])
             @ earth_to_icrs(members[0].gps_ns).T
         )
-        variances = np.array([member.network_time_error_s**2 for member in members])
+        variances = np.square([_DELAY_SCALE * member.network_time_error_s for member in members])
         self._baselines_s = places[1:] - places[0]
         self._delays_s = np.array(
             [(member.gps_ns - members[0].gps_ns) / NS for member in members[1:]]
@@ -93,7 +98,7 @@ class SkyPosterior:
             covariance = self._covariance + across * blur[:, None, None] ** 2
             residual = self._delays_s + along
             chi2 = (residual * np.linalg.solve(covariance, residual[..., None])[..., 0]).sum(axis=1)
-            density -= (DELAY_TAIL + len(self._delays_s)) / 2 * np.log1p(chi2 / DELAY_TAIL)
+            density -= (_DELAY_TAIL + len(self._delays_s)) / 2 * np.log1p(chi2 / _DELAY_TAIL)
             density -= np.linalg.slogdet(covariance)[1] / 2
         return np.asarray(density)
 

@@ -36,17 +36,19 @@ class _Site:
         self.waves: dict[int, tuple[tuple[Any, ...], bytes]] = {}
         """By arrival time: the row for coincidence, and the packed record."""
         self.fresh: set[int] = set()
-        self.live: list[Segment] = []
+        self.live: dict[bool, list[Segment]] = {False: [], True: []}
+        """By whether the data were simulated."""
+        self.simulated = False
+        """Whether its latest are."""
         self.complete_from_ns: int | None = None
         self.caught_up = False
 
     def searchable(self) -> SiteWaves:
         rows = (row for row, _ in self.waves.values()) if self.caught_up else ()
         since_ns = self.complete_from_ns or 0
-        return site_waves(
-            wave_array(rows),
-            [(max(start, since_ns), end) for start, end in self.live if end > since_ns],
-        )
+        live = self.live[self.simulated]
+        recent = [(max(start, since_ns), end) for start, end in live if end > since_ns]
+        return site_waves(wave_array(rows), recent, simulated=self.simulated)
 
 
 class History:
@@ -91,10 +93,13 @@ class History:
         else:
             self._too_late.discard(index)
 
-    def add_live_time(self, index: int, segments: Iterable[Segment]) -> None:
+    def add_live_time(
+        self, index: int, segments: Iterable[Segment], simulated: bool = False
+    ) -> None:
         """Also says that the site's past has all come in: rates from a part would be wrong."""
         site = self._sites[index]
-        site.live = union([*site.live, *segments])[-MAX_SEGMENTS:]
+        site.live[simulated] = union([*site.live[simulated], *segments])[-MAX_SEGMENTS:]
+        site.simulated = simulated
         site.caught_up = True
 
     def note_reported(self, coincidence: Coincidence) -> None:

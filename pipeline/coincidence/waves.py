@@ -42,6 +42,7 @@ WAVE = np.dtype(
         ("duration_s", "f8"),
         ("rings_down", "?"),
         ("injection", "?"),  # a test signal: it is paired, but is no part of the background
+        ("simulated", "?"),
     ],
     align=True,
 )
@@ -63,6 +64,7 @@ _USED_IF_GIVEN = (
     "duration_s",
     "shape",
     "flags",
+    "simulated",
 )
 PairedCandidate = view(Candidate, _NEEDED + _USED_IF_GIVEN, required=_NEEDED, untyped=["flags"])
 """The fields of a candidate that `wave_row` reads."""
@@ -103,6 +105,7 @@ def wave_row(candidate: Candidate, origin: int) -> tuple[Any, ...]:
         candidate.duration_s or 0.0,
         candidate.shape == "ringdown",
         has_injection(candidate.flags),
+        bool(candidate.simulated),
     )
 
 
@@ -139,12 +142,17 @@ def wave_array(rows: Iterable[tuple[Any, ...]]) -> Waves:
     return waves
 
 
-def site_waves(waves: Waves, live: list[Segment], has_directions: bool = True) -> SiteWaves:
+def site_waves(
+    waves: Waves, live: list[Segment], has_directions: bool = True, simulated: bool | None = None
+) -> SiteWaves:
     """From waves in time order.
 
-    Drops repeats, and lets no event claim to be rarer than its own list shows.
+    Drops repeats, and lets no event claim to be rarer than its own list shows. Where there are
+    both real and simulated waves, only one kind is background: by default, the real ones.
     """
     waves = waves[np.diff(waves["gps_ns"], prepend=-1) != 0]
+    if waves["simulated"].any() and not waves["simulated"].all():
+        waves["injection"] |= waves["simulated"] != bool(simulated)
     live_s = max(1.0, duration_ns(live) / NS)
     background_ranks = np.sort(waves["rank"][~waves["injection"]])
     as_loud = len(background_ranks) - np.searchsorted(background_ranks, waves["rank"])

@@ -5,6 +5,7 @@ from contextlib import closing
 from pathlib import Path
 
 from pipeline.errors import InputError
+from pipeline.journal.live_time import add_simulated_table
 
 FILE_NAME = "journal.sqlite"
 SCHEMA_VERSION = 1
@@ -89,6 +90,7 @@ def open_for_writing(folder: Path, antenna: str, journal: str) -> tuple[sqlite3.
                     "INSERT INTO facts VALUES (?, ?)", [("antenna", antenna), ("journal", journal)]
                 )
                 connection.execute(f"PRAGMA user_version = {SCHEMA_VERSION}")
+        add_simulated_table(connection)
     except (sqlite3.Error, InputError):
         connection.close()
         raise

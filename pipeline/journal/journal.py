@@ -7,7 +7,7 @@ is back.
 import sqlite3
 import threading
 from collections import deque
-from contextlib import suppress
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,8 +17,9 @@ import structlog
 
 from pipeline.errors import InputError
 from pipeline.events.candidate import Candidate
-from pipeline.events.segments import Segment, around, duration_ns, union, without
+from pipeline.events.segments import Segment, around
 from pipeline.journal import database, lineage
+from pipeline.journal.live_time import LATEST_IS_SIMULATED, Ledger
 from pipeline.journal.state_folder import StateFolder
 from pipeline.search.rank.repeats import Reported
 
@@ -44,7 +45,6 @@ class Journal:
         self._antenna = antenna
         self._lock = threading.RLock()
         self._entries: deque[Entry] = deque()
-        self._segments: list[Segment] = []
         self._facts: dict[str, object] = {}
         self._connection: sqlite3.Connection | None = None
         self._file: tuple[int, int] | None = None
@@ -77,13 +77,11 @@ class Journal:
             self.problem = str(error)
             self._connection = database.open_for_reading(path, self._antenna)
         self._file = database.file_identity(path) if self._connection else None
+        self._ledgers = {each: Ledger(self.query, each, MAX_UNSTORED) for each in (False, True)}
+        self._simulated = bool(self.fact(LATEST_IS_SIMULATED))
         self._resume_numbering()
         # So that the first commit shows whether the disk works.
         self._facts["last_seq"] = self.last_seq
-        totals = self.query("SELECT total(end_ns - start_ns) FROM segments")
-        self.live_ns = round(totals[0][0]) if totals else 0
-        latest = self.query("SELECT start_ns, end_ns FROM segments ORDER BY end_ns DESC LIMIT 1")
-        self.latest_segment: Segment | None = latest[0] if latest else None
 
     def _resume_numbering(self) -> None:
         """No number may name two candidates under one name, or consumers would skip the second."""
@@ -182,29 +180,33 @@ class Journal:
         missing.
         """
         hole = around(self._entries.popleft().gps_ns)
-        self.live_ns += duration_ns(without([hole], self._known(hole)))
-        self._segments = without(self._segments, [hole])
-        self.live_ns -= duration_ns(without([hole], self._known(hole)))
+        for ledger in self._ledgers.values():
+            ledger.cut(hole)
         self.dropped += 1
 
-    def add_segments(self, segments: list[Segment]) -> None:
+    def add_live_time(self, marked: Iterable[tuple[Segment, bool]]) -> int:
+        """Each segment with whether its data were simulated. Returns the nanoseconds gained."""
+        gained_ns = 0
         with self._lock:
-            for segment in segments:
-                known = self._known(segment)
-                self.live_ns += duration_ns(without([segment], known))
-                self.latest_segment = next(
-                    s for s in union([*known, segment]) if s[0] <= segment[0] < s[1]
-                )
-                self._segments = union([*self._segments, self.latest_segment])[-MAX_UNSTORED:]
+            for segment, simulated in marked:
+                gained_ns += self._ledgers[simulated].add(segment)
+                if simulated != self._simulated:
+                    self._simulated = simulated
+                    self._facts[LATEST_IS_SIMULATED] = simulated
+        return gained_ns
 
-    def _known(self, span: Segment) -> list[Segment]:
-        """The live time that touches this span, on the disk and off it."""
-        known = [
-            (start, end) for start, end in self._segments if end >= span[0] and start <= span[1]
-        ]
-        with suppress(sqlite3.Error):
-            known += self._stored_segments(*span)
-        return known
+    def add_segments(self, segments: Iterable[Segment]) -> None:
+        """Of the same kind of data as the latest."""
+        self.add_live_time((segment, self._simulated) for segment in segments)
+
+    @property
+    def live_ns(self) -> int:
+        """Of real data, or of simulated data if the latest were."""
+        return self._ledgers[self._simulated].total_ns
+
+    @property
+    def latest_segment(self) -> Segment | None:
+        return self._ledgers[self._simulated].latest
 
     def set_fact(self, name: str, value: bytes) -> None:
         with self._lock:
@@ -218,7 +220,8 @@ class Journal:
                     raise OSError(
                         f"{database.FILE_NAME} has been removed or replaced; restart the service"
                     )
-                if self._entries or self._segments or self._facts or self.problem:
+                has_live_time = any(ledger.waiting for ledger in self._ledgers.values())
+                if self._entries or has_live_time or self._facts or self.problem:
                     self._write(
                         self._connection
                         if self._connection and not self.problem
@@ -238,19 +241,14 @@ class Journal:
             connection.executemany(
                 "INSERT OR REPLACE INTO candidates VALUES (?, ?, ?, ?, ?, ?)", self._entries
             )
-            for start, end in self._segments:
-                [(start, end)] = union([*self._stored_segments(start, end), (start, end)])
-                connection.execute(
-                    "DELETE FROM segments WHERE end_ns BETWEEN ? AND ?", (start, end)
-                )
-                connection.execute(
-                    "INSERT INTO segments (start_ns, end_ns) VALUES (?, ?)", (start, end)
-                )
+            for ledger in self._ledgers.values():
+                ledger.write(connection)
             # Something is always written, so that success shows that the disk works.
             facts = self._facts | {"last_seq": self.last_seq}
             connection.executemany("INSERT OR REPLACE INTO facts VALUES (?, ?)", facts.items())
         self._entries.clear()
-        self._segments = []
+        for ledger in self._ledgers.values():
+            ledger.waiting = []
         self._facts = {}
 
     def query(self, statement: str, *values: object) -> list[Any]:
@@ -259,10 +257,6 @@ class Journal:
             return (
                 self._connection.execute(statement, values).fetchall() if self._connection else []
             )
-
-    def _stored_segments(self, start_ns: int, end_ns: int) -> list[Segment]:
-        statement = "SELECT start_ns, end_ns FROM segments WHERE end_ns >= ? AND start_ns <= ?"
-        return self.query(statement, start_ns, end_ns)
 
     def fact(self, name: str) -> object:
         rows = self.query("SELECT value FROM facts WHERE name = ?", name)
@@ -290,21 +284,14 @@ class Journal:
                 *(e for e in self._entries if start_ns <= e.gps_ns < end_ns),
             ]
 
-    def segments_after(self, gps_ns: int, limit: int) -> list[Segment]:
-        """Those that end after this time, in order."""
+    def segments_after(
+        self, gps_ns: int, limit: int, simulated: bool | None = None
+    ) -> list[Segment]:
+        """Those that end after this time, in order.
+
+        By default they are of real data, unless there have only ever been simulated data.
+        """
         with self._lock:
-            statement = (
-                "SELECT start_ns, end_ns FROM segments WHERE end_ns > ? ORDER BY end_ns LIMIT ?"
-            )
-            rows = self.query(statement, gps_ns, limit)
-            waiting = [segment for segment in self._segments if segment[1] > gps_ns]
-            more = rows
-            # A waiting segment may join many rows into one, which leaves room for those beyond
-            # them.
-            while (
-                len(more) == limit
-                and sum(end <= rows[-1][1] for _, end in union(rows + waiting)) < limit
-            ):
-                more = self.query(statement, rows[-1][1], limit)
-                rows = rows + more
-            return union(rows + waiting)[:limit]
+            if simulated is None:
+                simulated = not self._ledgers[False].total_ns
+            return self._ledgers[simulated].after(gps_ns, limit)

@@ -19,6 +19,7 @@ from pipeline.errors import InputError
 from pipeline.formats.lists import CandidateList
 from pipeline.formats.segments import segments_path
 from pipeline.journal import database
+from pipeline.journal.live_time import science_table
 from pipeline.journal.state_folder import sync_folder
 from pipeline.physics.gpstime import NS
 
@@ -85,12 +86,16 @@ def prune(folder: Path, antenna: str, older_than_days: float, below_snr: float, 
     return len(seqs)
 
 
+def _live_table(reader: sqlite3.Connection) -> str:
+    return science_table(lambda statement, *values: reader.execute(statement, values).fetchall())
+
+
 def _present_ns(reader: sqlite3.Connection) -> int:
     """By the data's own clock. A wrong clock may have stored later times than this."""
     newest = reader.execute("SELECT gps_ns FROM candidates ORDER BY seq DESC LIMIT 1").fetchall()
     if not newest:
         return 0
-    statement = "SELECT end_ns FROM segments WHERE end_ns > ?1 AND start_ns <= ?1"
+    statement = f"SELECT end_ns FROM {_live_table(reader)} WHERE end_ns > ?1 AND start_ns <= ?1"
     return int(max([*newest, *reader.execute(statement, newest[0])])[0])
 
 
@@ -111,7 +116,8 @@ def _write_archive(
             seqs.append(seq)
             first_ns = min(first_ns, gps_ns)
             row = next(rows, None)
-        statement = "SELECT start_ns, end_ns FROM segments WHERE end_ns > ? ORDER BY end_ns"
+        table = _live_table(reader)
+        statement = f"SELECT start_ns, end_ns FROM {table} WHERE end_ns > ? ORDER BY end_ns"
         for start_ns, end_ns in reader.execute(statement, [first_ns]):
             written.add_segment(start_ns, min(end_ns, before_ns))
     sync_folder(out.resolve().parent)

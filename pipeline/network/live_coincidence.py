@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO, TypeAlias
+from typing import BinaryIO, NamedTuple, TypeAlias
 
 import msgspec
 import structlog
@@ -25,7 +25,13 @@ from pipeline.formats.lists import MAX_LINE_BYTES, decode_line, json_line
 from pipeline.network.client import Client
 from pipeline.network.source import Source
 
-_Inbox: TypeAlias = "queue.Queue[tuple[int, Record | list[Segment]]]"
+
+class _LiveTime(NamedTuple):
+    segments: list[Segment]
+    simulated: bool
+
+
+_Inbox: TypeAlias = "queue.Queue[tuple[int, Record | _LiveTime]]"
 _INBOX_SIZE = 1000
 
 log = structlog.get_logger()
@@ -33,7 +39,7 @@ log = structlog.get_logger()
 
 _NAMING = ("id", "revision", "seq", "ids", "antennas")
 _ReportedCoincidence = view(Coincidence, _NAMING, required=_NAMING)
-_LiveTimeStatus = view(Status, ["segment"], required=())
+_LiveTimeStatus = view(Status, ["segment", "simulated"], required=())
 
 
 def coincide_live(
@@ -59,8 +65,8 @@ def coincide_live(
         try:
             while not (stop.is_set() or any(follower.done() for follower in followers)):
                 for index, item in _take(inbox):
-                    if isinstance(item, list):
-                        history.add_live_time(index, item)
+                    if isinstance(item, _LiveTime):
+                        history.add_live_time(index, item.segments, item.simulated)
                         continue
                     first = names.setdefault(str(item.get("antenna")), index)
                     if first != index:
@@ -111,7 +117,7 @@ def _appending(out: Path, history: History) -> Iterator[BinaryIO]:
         yield file
 
 
-def _take(inbox: _Inbox) -> Iterator[tuple[int, Record | list[Segment]]]:
+def _take(inbox: _Inbox) -> Iterator[tuple[int, Record | _LiveTime]]:
     """All that has come in, so that a storm is paired in batches."""
     with suppress(queue.Empty):
         yield inbox.get(timeout=0.2)
@@ -120,32 +126,38 @@ def _take(inbox: _Inbox) -> Iterator[tuple[int, Record | list[Segment]]]:
 
 
 def _follow(index: int, source: Source, backlog: int, inbox: _Inbox, stop: threading.Event) -> None:
-    known: Segment = (-1, 0)
+    known: dict[bool, Segment] = {False: (-1, 0), True: (-1, 0)}
     with Client(source, backlog=backlog) as client:
         while not stop.is_set():
             message = client.receive(0.2)
             if message is None or message.kind == "lost":
                 continue
-            item: Record | list[Segment] = message.body
+            item: Record | _LiveTime = message.body
             if message.kind == "status":
-                item, known = _live_time(client, message.body, known)
+                status = readable_part(message.body, _LiveTimeStatus)
+                simulated = bool(status.simulated)
+                segments, known[simulated] = _live_time(client, status, known[simulated])
+                item = _LiveTime(segments, simulated)
             while not stop.is_set():
                 with suppress(queue.Full):
                     inbox.put((index, item), timeout=0.2)
                     break
 
 
-def _live_time(client: Client, status: Record, known: Segment) -> tuple[list[Segment], Segment]:
+def _live_time(client: Client, status: Status, known: Segment) -> tuple[list[Segment], Segment]:
     """The live time since `known`, the latest segment up to which nothing is missing, and the new
     such segment.
     """
-    latest = readable_part(status, _LiveTimeStatus).segment
+    latest = status.segment
     if latest is None:
         return [], known
     segments: list[Segment] = []
     # A status message shows only the latest segment, and whole ones can pass between two messages.
     after_ns = known[1] - 1
-    while latest[0] != known[0] and (page := client.recovery.segments_after(max(0, after_ns))):
+    while latest[0] != known[0]:
+        page = client.recovery.segments_after(max(0, after_ns), bool(status.simulated))
+        if page is None:
+            break
         segments = (segments + page.segments)[-MAX_SEGMENTS:]
         if not (page.more and page.segments and page.segments[-1][1] > after_ns):
             break

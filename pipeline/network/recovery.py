@@ -41,8 +41,12 @@ class RecoveryClient:
             return page
         return None
 
-    def segments_after(self, gps_ns: int) -> SegmentPage | None:
-        return self._ask({"v": 1, "segments_after_ns": gps_ns}, SegmentPage)
+    def segments_after(self, gps_ns: int, simulated: bool | None = None) -> SegmentPage | None:
+        """By default those of real data, unless the service has only ever had simulated data."""
+        request = {"v": 1, "segments_after_ns": gps_ns}
+        if simulated is not None:
+            request["simulated"] = simulated
+        return self._ask(request, SegmentPage)
 
     def close(self) -> None:
         if self._socket is not None:

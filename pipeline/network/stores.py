@@ -15,6 +15,7 @@ from pipeline.events.segments import Segment, union
 from pipeline.formats.lists import read_records
 from pipeline.formats.segments import read_segments, segments_path
 from pipeline.journal import database
+from pipeline.journal.live_time import science_table
 from pipeline.journal.pruning import archived_between
 from pipeline.journal.state_folder import StateFolder
 from pipeline.network.recovery import CandidatePage, RecoveryClient
@@ -62,7 +63,7 @@ def from_service(source: Source) -> Stored:
 def from_journal(path: Path, antenna: str | None = None) -> Stored:
     """From a journal's file or a backup of it, which is only read."""
     with closing(_JournalReader(path, antenna)) as reader:
-        live = union(reader.query("SELECT start_ns, end_ns FROM segments"))
+        live = union(reader.query(f"SELECT start_ns, end_ns FROM {science_table(reader.query)}"))
     return Stored(live, _numbered(str(path), _journal_pages(path, antenna)))
 
 

@@ -56,9 +56,12 @@ class RecoveryServer:
         journal = self._journal
         if type(after) is not int or not 0 <= after <= _LARGEST:
             return {"error": f"{key}: expected a whole number that is not negative"}
+        simulated = request.get("simulated")
+        if not (simulated is None or isinstance(simulated, bool)):
+            return {"error": "simulated: expected true or false"}
         try:
             if key == "segments_after_ns":
-                segments = journal.segments_after(after, PAGE_SEGMENTS + 1)
+                segments = journal.segments_after(after, PAGE_SEGMENTS + 1, simulated)
                 return {"segments": segments[:PAGE_SEGMENTS], "more": len(segments) > PAGE_SEGMENTS}
             entries, last_seq = journal.published_after(after, PAGE_CANDIDATES + 1)
             # Asked second, so that a candidate that is being pruned is in one answer or in both.

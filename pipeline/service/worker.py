@@ -144,10 +144,9 @@ class Worker:
         return entry
 
     def _take_live_time(self) -> None:
-        before = self._journal.live_ns
         self._analysed_ns = self._live.analysed_ns
-        self._journal.add_segments(self._live.take())
-        self._metrics.live.inc((self._journal.live_ns - before) / NS)
+        gained_ns = self._journal.add_live_time(self._live.take_marked())
+        self._metrics.live.inc(gained_ns / NS)
 
     def _publish(self, topic: str, message: bytes) -> None:
         self._socket.send_multipart([f"{topic}.{self._setup.name}".encode(), message])

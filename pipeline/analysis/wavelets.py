@@ -15,10 +15,10 @@ import numpy as np
 from pipeline.physics.arrays import Complexes, Mask, Reals
 
 # A wavelet's squared SNR has four degrees of freedom. Noise passes the first of these once in 10^5
-# trials, of which a second holds about 10^4; and the second once in 800, of which the
-# surroundings of a loud wavelet hold some dozens.
+# trials, of which a second holds about 10^4; and the second once in 3000, of which the
+# surroundings of a loud wavelet hold a few hundred.
 _ALONE_SNR2 = 30.0
-_BESIDE_SNR2 = 18.0
+_BESIDE_SNR2 = 21.0
 _BESIDE = 3.0  # the overlap of two wavelets falls as exp(-distance); beyond this it is 5%
 _BESIDE_RATIO = 4.5  # of their durations
 _MOST_WAVELETS = 80

@@ -115,7 +115,7 @@ def p_values(path):
 
 
 def limits(path):
-    """The waves are loud enough to be the loudest event: a fainter one is always below its limit."""
+    """Of waves that can be the loudest event: a fainter one is always below its limit."""
     config = antenna(5)
     rng = np.random.default_rng(1)
     ratios = []

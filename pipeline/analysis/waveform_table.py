@@ -1,8 +1,8 @@
 """A waveform from a table with any time steps, such as a simulation of a merger or a supernova."""
 
 import hashlib
-import io
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -145,18 +145,29 @@ def read_waveform(
 
 
 def _without_header(path: Path) -> Reals | None:
-    """Shape (rows, 2 or 3), if the file holds numbers alone. A comment may be a header."""
-    text = read_text(path, MAX_BYTES, fallback="cp1252").strip()
-    if not text:
-        return None
-    try:
-        separator = "," if "," in text.partition("\n")[0] else None
-        values = np.loadtxt(io.StringIO(text), delimiter=separator, comments=None, ndmin=2)
-    except ValueError:
-        return None
-    if values.shape[1] not in (2, 3):
-        raise InputError(
-            f"{path}: has {values.shape[1]} columns and no header; head three of them time_s,"
-            " h_plus and h_cross"
-        )
-    return values
+    """Shape (rows, 2 or 3), if the file begins with a row of numbers."""
+    rows: list[list[float]] = []
+    for number, line in enumerate(read_text(path, MAX_BYTES, "cp1252").split("\n"), start=1):
+        if ";" in line or "\t" in line:  # a comma is then a decimal mark
+            line = line.replace(",", ".")
+        cells = re.findall(r"[^\s,;\"']+", line)
+        if not cells or (rows and cells[0].startswith("#")):
+            continue
+        try:
+            row = [float(cell) for cell in cells]
+        except ValueError:
+            if not rows:
+                return None
+            row = [math.nan]
+        if not rows and len(row) not in (2, 3):
+            raise InputError(
+                f"{path}: has {len(row)} columns and no header; head three of them time_s, h_plus"
+                " and h_cross"
+            )
+        rows.append(row)
+        if len(row) != len(rows[0]) or not math.isfinite(sum(row)):
+            raise InputError(
+                f"{path}: line {number}: expected finite numbers, as many as on the first line; got"
+                f" {line.strip()!r:.60}"
+            )
+    return np.array(rows) if rows else None

@@ -100,7 +100,7 @@ def command(
 
 
 def _lines(result: "Efficiency") -> list[str]:
-    lines = ["hrss (/√Hz)  injected  found  median direction error"]
+    lines = ["       hrss  injected  found  median direction error"]
     for level in result.levels:
         error = "" if level.median_error_deg is None else f"{level.median_error_deg:.1f}°"
         lines.append(f"{level.hrss:11.3g}  {level.injected:8}  {level.found:5}  {error}".rstrip())
@@ -114,4 +114,4 @@ def _with_interval(estimate: "Estimate | None") -> str:
     if estimate is None:
         return "outside the amplitudes tried"
     low, high = (f"{end:.3g}" if end else "unknown" for end in (estimate.low, estimate.high))
-    return f"{estimate.value:.3g} /√Hz (68% interval: {low} to {high})"
+    return f"{estimate.value:.3g} /sqrt(Hz) (68% interval: {low} to {high})"

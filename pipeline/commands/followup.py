@@ -121,7 +121,7 @@ def _lines(result: "Followup") -> list[str]:
     if result.upper_limit and result.upper_limit.hrss:
         wave = result.upper_limit.wave
         lines.append(
-            f"limit     hrss < {result.upper_limit.hrss:.3g} /√Hz at 90%,"
+            f"limit     hrss < {result.upper_limit.hrss:.3g} /sqrt(Hz) at 90%,"
             f" for {wave.get('waveform', 'a ' + wave['shape'])}"
         )
     return lines + result.notes

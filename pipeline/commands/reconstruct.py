@@ -128,7 +128,7 @@ def _lines(wave: "Reconstruction") -> list[str]:
     lines = [
         f"event   {subject.id}, from RA {subject.ra_deg:.1f}°, Dec {subject.dec_deg:.1f}°",
         f"band    {wave.band_hz[0]:.0f} to {wave.band_hz[1]:.0f} Hz",
-        f"signal  SNR {wave.snr:.1f} and hrss {wave.hrss:.3g} /√Hz, in {wave.wavelets} wavelets",
+        f"signal  SNR {wave.snr:.1f}, hrss {wave.hrss:.3g} /sqrt(Hz); wavelets: {wave.wavelets}",
         f"frame   {FRAME}",
     ]
     if subject.kind not in (None, "wave"):

@@ -10,6 +10,7 @@ from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
+from msgspec.structs import replace
 
 from pipeline.analysis.inputs import Progress, Recordings
 from pipeline.analysis.trials import run_trials
@@ -63,7 +64,7 @@ class SingleCampaign:
         next_look_ns = 0
         for found in replay.events(data.frames(progress("searching", data.size, "B"))):
             if isinstance(found, Event):
-                self._events.append(found)
+                self._events.append(_slim(found))
                 continue
             start_ns, end_ns = found
             live_ns += end_ns - start_ns
@@ -142,10 +143,19 @@ def _events_of_trials(
     def judge(trial: Trial, search: Callable[[], list[Event]], listener: None) -> list[Event]:
         start_ns = trial.gps_ns - round((waveform.before_s + _MATCH_S) * NS)
         end_ns = trial.gps_ns + round((waveform.after_s + _MATCH_S) * NS)
-        return [each for each in search() if each.candidate and start_ns <= each.gps_ns <= end_ns]
+        near = (each for each in search() if start_ns <= each.gps_ns <= end_ns)
+        return [_slim(each) for each in near if each.candidate]
 
     found = run_trials(Replay(setup, quiet=True), frames, waveform, trials, judge, None, progress)
     return [found.get(index, []) for index in range(len(trials))]
+
+
+def _slim(event: Event) -> Event:
+    """Without the bulk of its candidate, which neither the ranking nor the counting needs."""
+    if event.candidate is None:
+        return event
+    slim = replace(event.candidate, modes=None, eigen=None, evidence=None, snr_series=None)
+    return replace(event, candidate=slim)
 
 
 def _sensitivity_in(summary: Record) -> list[tuple[Reals, Reals]]:

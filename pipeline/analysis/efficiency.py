@@ -29,9 +29,10 @@ from pipeline.physics.quadrupole import angle_between_axes, axis_from_angles
 from pipeline.search.localize.event import Event
 from pipeline.search.provenance import software
 from pipeline.search.rank.ranker import Ranker
+from pipeline.search.rank.repeats import Reported
 from pipeline.search.setup import Setup, search_setup
 
-INJECTIONS = (20, 1_000_000)
+INJECTIONS = (20, 100_000)
 """The fewest and the most."""
 # Optimal SNRs in the recordings' usual noise: close together where the curve rises, and far beyond
 # it for noise that changes, vetoes and waves that the bank fits badly.
@@ -208,8 +209,8 @@ def _recoveries(
     ranker = Ranker(setup)
     background = campaign.events()
     coming = next(background, None)
-    there_anyway = [event.candidate for event in campaign.events() if event.candidate]
-    there_anyway.sort(key=lambda candidate: candidate.gps_ns)
+    there_anyway = [Reported.of(event.candidate) for event in campaign.events() if event.candidate]
+    there_anyway.sort(key=lambda each: each.gps_ns)
     recoveries = []
     for trial, searched_s, found in zip(trials, live_s.tolist(), events, strict=True):
         while coming and coming.live_s < searched_s - _SETTLED_S:
@@ -221,14 +222,14 @@ def _recoveries(
     return recoveries
 
 
-def _is_new(candidate: Candidate, there_anyway: list[Candidate], setup: Setup) -> bool:
+def _is_new(candidate: Candidate, there_anyway: list[Reported], setup: Setup) -> bool:
     """Whether it owes enough to the injection to have been a candidate with that alone."""
     start, stop = (
         bisect_left(there_anyway, candidate.gps_ns + offset_ns, key=lambda each: each.gps_ns)
         for offset_ns in (-_SAME_EVENT_NS, _SAME_EVENT_NS)
     )
     for old in there_anyway[start:stop]:
-        same_time = abs(old.gps_ns - candidate.gps_ns) / NS < (old.duration_s or 0) + _SAME_PEAK_S
+        same_time = abs(old.gps_ns - candidate.gps_ns) / NS < old.leeway_s + _SAME_PEAK_S
         if same_time and abs(candidate.snr**2 - old.snr**2) < setup.settings.snr_threshold**2:
             return False
     return True

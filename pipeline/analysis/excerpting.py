@@ -14,7 +14,7 @@ from pipeline.errors import InputError
 from pipeline.events.candidate import Candidate, Location
 from pipeline.formats.segments import seconds_text
 from pipeline.journal.excerpts import Excerpt, Subject, sensitive_bins
-from pipeline.physics.gpstime import NS, utc_text
+from pipeline.physics.gpstime import NS
 from pipeline.search.replay import Replay
 from pipeline.search.setup import search_setup
 from pipeline.search.trigger.whitened import Searched
@@ -73,10 +73,9 @@ def excerpt_from(
     data.refuse_if_unfit(replay)
     when = f"GPS {seconds_text(gps_ns)[:-6]}"
     if not keeper.holds_it:
-        reason = "the data then are missing or bad, or the noise had not been learnt"
-        if data.covered and not data.covered[0] <= gps_ns < data.covered[1]:
-            reason = f"they run from {utc_text(data.covered[0])} to {utc_text(data.covered[1])}"
-        raise InputError(f"{data.paths[0]}: the recordings were not searched at {when}: {reason}")
+        reason = data.why_outside((gps_ns, gps_ns + 1))
+        reason = reason or "the data then are missing or bad, or the noise had not been learnt"
+        raise InputError(f"{data.paths[0]}: nothing was searched at {when}: {reason}")
     near = [each for each in candidates if abs(each.gps_ns - gps_ns) <= _MATCH_NS]
     if near:
         subject = Subject.of(max(near, key=lambda each: each.snr))

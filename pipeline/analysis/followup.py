@@ -226,12 +226,9 @@ def _span_of(trials: list[Trial]) -> Segment:
 
 
 def _why_dead(data: Recordings, survey: Survey) -> str:
-    start_ns, end_ns = survey.window
-    if data.covered and (end_ns <= data.covered[0] or start_ns >= data.covered[1]):
-        return f"the recordings run from {utc_text(data.covered[0])} to {utc_text(data.covered[1])}"
-    if within(survey.vetoed, survey.window):
-        return "a disturbance vetoes it"
-    return survey.state_in_window or "the data have a gap or a disturbance then"
+    vetoed = "a disturbance vetoes it" if within(survey.vetoed, survey.window) else ""
+    known = data.why_outside(survey.window) or survey.state_in_window or vetoed
+    return known or "the data have a gap or a disturbance then"
 
 
 def _add_significance(result: Followup, survey: Survey, axes: Reals) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Protocol, TypeAlias
 
+from pipeline.analysis.seeking import frames_near
 from pipeline.config.schema import Config, load_config
 from pipeline.errors import InputError
 from pipeline.events.segments import Segment
@@ -13,12 +14,10 @@ from pipeline.formats.frames import Frame, FrameError
 from pipeline.formats.indexing import Index
 from pipeline.formats.sources import index_sources, read_sources
 from pipeline.formats.traces import read_traces
-from pipeline.physics.gpstime import NS
+from pipeline.physics.gpstime import NS, utc_text
 from pipeline.search.replay import Replay
 
 PathLike: TypeAlias = str | os.PathLike[str]
-# So much data from after a span, once it has been reached, show that it is over.
-_PAST_S = 10.0
 
 
 class Progress(Protocol):
@@ -64,7 +63,6 @@ class Recordings:
     ) -> Iterator[Frame | FrameError]:
         """Only the frames that reach into this time."""
         sample_ns = NS / self.config.input.sample_rate_hz
-        past_ns: int | None = None
         for frame in self._frames_near(span, progress):
             if isinstance(frame, FrameError):
                 yield frame
@@ -72,12 +70,15 @@ class Recordings:
             end_ns = frame.gps_ns + round(frame.samples.shape[1] * sample_ns)
             self._cover((frame.gps_ns, end_ns))
             if frame.gps_ns < span[1] and end_ns > span[0]:
-                past_ns = 0
                 yield frame
-            elif past_ns is not None and frame.gps_ns >= span[1]:
-                past_ns += end_ns - frame.gps_ns
-                if past_ns > _PAST_S * NS:
-                    return
+
+    def why_outside(self, span: Segment) -> str:
+        """After a pass of `about`: words, if this time lies before or after all the frames."""
+        if self.covered and span[1] <= self.covered[0]:
+            return f"the recordings begin at {utc_text(self.covered[0])}"
+        if self.covered and span[0] >= self.covered[1]:
+            return f"the recordings end at {utc_text(self.covered[1])}"
+        return ""
 
     def refuse_if_unfit(self, replay: Replay) -> None:
         """After a pass: raises InputError if not one frame was of any use."""
@@ -96,7 +97,7 @@ class Recordings:
                     self._cover((trace.start_ns, trace.end_ns))
                 yield from read_traces(source.traces, self.config, progress, *span)
             else:
-                yield from read_sources([source], self.config, progress, join=True)
+                yield from frames_near(source, self.config, span, progress)
 
     def _cover(self, span: Segment) -> None:
         start_ns, end_ns = self.covered or span

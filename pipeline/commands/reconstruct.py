@@ -1,6 +1,5 @@
 """`spherewatch reconstruct`: both polarizations of an event against time."""
 
-from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,7 +12,6 @@ from pipeline.errors import InputError
 
 if TYPE_CHECKING:
     from pipeline.analysis import Reconstruction
-    from pipeline.config.schema import Config
     from pipeline.formats.file_options import FileOptions
 
 
@@ -48,8 +46,9 @@ def command(
     No template is assumed. With no RECORDING, the data are what the service of CONFIG stored for
     the --candidate.
     """
-    from pipeline.analysis import reconstruct, reconstruct_stored, write_reconstruction
+    from pipeline.analysis import reconstruct, write_reconstruction
     from pipeline.analysis.strain_files import format_of
+    from pipeline.commands._waveform import from_the_store, time_in_id
     from pipeline.config.schema import load_config
 
     plot = _analysis.prepare(out, plot, no_plot, [config_path, *recordings])
@@ -59,9 +58,7 @@ def command(
     if (gps is None) == (candidate is None):
         raise InputError("--gps and --candidate: give one or the other")
     if recordings:
-        gps_ns = (
-            _analysis.gps_ns_of(gps) if gps is not None else _time_in_id(str(candidate), config)
-        )
+        gps_ns = _analysis.gps_ns_of(gps) if gps is not None else time_in_id(str(candidate), config)
         with _analysis.progress_bars() as progress:
             wave = reconstruct(
                 config,
@@ -74,51 +71,12 @@ def command(
                 progress=progress,
             )
     elif candidate is not None:
-        wave = reconstruct_stored(_stored_file(candidate, config), direction)
-        if wave.subject.id != candidate:
-            raise InputError(f"--candidate: the data stored for {candidate} have been replaced")
+        wave = from_the_store(candidate, config, direction)
     else:
         raise InputError("--gps: needs a RECORDING; for what the service stored, give --candidate")
     write_reconstruction(out, wave)
     _analysis.write_plot(plot, wave)
     click.echo("\n".join(_lines(wave)))
-
-
-def _time_in_id(name: str, config: "Config") -> int:
-    from pipeline.formats.segments import parse_seconds
-
-    prefix = f"{config.antenna.name}-"
-    try:
-        if name.startswith(prefix):
-            return parse_seconds(name.removeprefix(prefix).partition("-")[0])
-    except InputError:
-        pass
-    raise InputError(f"--candidate: expected an id such as {prefix}1400000000.123, got {name!r}")
-
-
-def _stored_file(name: str, config: "Config") -> Path:
-    from pipeline.journal.database import open_for_reading
-    from pipeline.journal.raw_samples import evidence_path
-    from pipeline.physics.gpstime import NS
-
-    gps_ns = _time_in_id(name, config)
-    folder = Path(config.output.state_dir)
-    journal = open_for_reading(folder, config.antenna.name)
-    if journal is None:
-        raise InputError(f"{folder}: holds no journal; give a RECORDING to reconstruct from")
-    with closing(journal):
-        row = journal.execute(
-            "SELECT seq FROM candidates WHERE gps_ns BETWEEN ? AND ? AND id = ?",
-            (gps_ns - NS, gps_ns + NS, name),
-        ).fetchone()
-    if row is None:
-        raise InputError(f"--candidate: the journal in {folder} has no {name}")
-    path = evidence_path(config, row[0])
-    if not path.exists():
-        raise InputError(
-            f"{path}: is no longer kept (see output.evidence_mb); give a RECORDING instead"
-        )
-    return path
 
 
 def _lines(wave: "Reconstruction") -> list[str]:

@@ -17,9 +17,9 @@ from pipeline.physics.arrays import Array
 from pipeline.search.trigger.dispatch import Trigger
 
 
-def evidence_path(config: Config, seq: int) -> Path:
+def evidence_path(state_dir: Path | str, seq: int) -> Path:
     """Where the candidate of this number has its file, if that is still kept."""
-    return Path(config.output.state_dir) / "evidence" / f"{seq:010d}.msgpack"
+    return Path(state_dir) / "evidence" / f"{seq:010d}.msgpack"
 
 
 def _compact(samples: Array) -> Array:
@@ -33,7 +33,7 @@ class Evidence:
     def __init__(self, config: Config) -> None:
         self._config = config
         self._limit = config.output.evidence_mb * 1e6
-        self._folder = evidence_path(config, 0).parent
+        self._folder = evidence_path(config.output.state_dir, 0).parent
         self._sizes: OrderedDict[str, int] = OrderedDict()
         with suppress(OSError):
             # By age, not by name: a journal that was started afresh numbers from 1 again.
@@ -64,7 +64,7 @@ class Evidence:
         )
         if len(message) > self._limit:
             return
-        path = evidence_path(config, seq)
+        path = evidence_path(config.output.state_dir, seq)
         draft = self._folder / "partial"
         if path.name in self._sizes:
             self._remove(path.name)

@@ -16,8 +16,8 @@ _CHILD = "import os; os.nice(19); from pipeline.commands._waveform import main; 
 
 class Waveform(msgspec.Struct, frozen=True):
     drawing: Record
+    """With the `suffix` of the file."""
     file: bytes
-    suffix: str
 
 
 class NotStoredError(LookupError):
@@ -32,7 +32,7 @@ def waveform_of(path: Path, candidate_id: str) -> Waveform:
     command = [sys.executable, "-P", "-c", _CHILD, str(path)]
     done = subprocess.run(command, capture_output=True, timeout=_LONGEST_S)
     if done.returncode == 2:
-        raise NotStoredError(f"its file {done.stdout.decode(errors='replace')}")
+        raise NotStoredError(f"its stored file: {done.stdout.decode(errors='replace')}")
     if done.returncode:
         raise ChildProcessError(
             f"status {done.returncode}: {done.stderr.decode(errors='replace')[-1000:]}"

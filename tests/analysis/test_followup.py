@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 from analysing import MODES, at, record
 from click.testing import CliRunner
+from msgspec.structs import replace
 
-from pipeline.analysis import SkyRegion, Target, Wave, follow_up
+from pipeline.analysis import SkyRegion, Target, Wave, follow_up, seeking
 from pipeline.analysis.inputs import Recordings
 from pipeline.analysis.windows import Survey
 from pipeline.commands.followup import command
@@ -65,7 +66,12 @@ def test_a_test_signal_is_named_and_a_vetoed_disturbance_is_dead_time(files):
 
 
 @pytest.mark.parametrize(
-    "seconds, why", [(3, "learning the noise"), (37, "not finite"), (5000, "recordings run from")]
+    "seconds, why",
+    [
+        (3, "learning the noise"),
+        (37, "not finite"),
+        (5000, "recordings end at 2024-05-17T16:54:02"),
+    ],
 )
 def test_with_no_live_time_there_is_no_p_value_and_no_limit(files, seconds, why):
     result = followed(files, seconds, injections=200)
@@ -101,3 +107,21 @@ def test_the_command_follows_up_a_notice_and_names_a_test(files, tmp_path):
 def test_a_window_that_cannot_be_searched_is_refused(files, before_s, after_s):
     with pytest.raises(InputError, match="the window must last"):
         follow_up(*files[:2], Target(at(20)), before_s, after_s)
+
+
+@pytest.mark.parametrize("stepped_back", [False, True])
+def test_a_long_recording_is_entered_by_time_unless_its_clock_steps_back(
+    files, stepped_back, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(seeking, "BLOCK_BYTES", 1 << 16)
+    (tmp_path / "a").write_bytes(files[1].read_bytes() * (2 if stepped_back else 1))
+    frames = list(seeking.frames_near(tmp_path / "a", MODES, (at(30), at(33)), lambda size: None))
+    seconds = sum(frame.samples.shape[1] for frame in frames) / 2048
+    assert frames[0].gps_ns <= at(30) and frames[-1].gps_ns >= at(33)
+    assert seconds == 120 if stepped_back else seconds < 10
+
+
+def test_a_listed_test_signal_is_named(files, tmp_path):
+    (tmp_path / "times").write_text("1400000019.98\n")
+    config = replace(MODES, input=replace(MODES.input, injection_times=str(tmp_path / "times")))
+    assert followed((config, files[1]), 20).loudest.injection

@@ -39,7 +39,7 @@ def files(tmp_path_factory):
     config = with_imperfect_readout(
         preset("tiga", folder, search={"warmup_s": 8}, input=LOCK_IN), 1
     )
-    config = replace(config, readout=replace(config.readout, common_delay_s=0.0))
+    config = replace(config, readout=replace(config.readout, common_delay_s=0.0123))
     waveform = two_chirps(np.arange(-600, 601) / RATE_HZ)
     injection = Injection(10, 30, waveform=waveform, waveform_rate_hz=RATE_HZ, **SOURCE)
     config_path, path, [truth] = record(folder, config, 12, [injection])
@@ -84,7 +84,7 @@ def test_the_strain_tensor_matches_the_truth_in_size_and_phase(files, source):
     if source == "recording":
         wave = reconstruct(str(config_path), str(path), truth.gps_ns)
     else:
-        wave = reconstruct_stored(evidence_path(load_config(config_path), candidate.seq))
+        wave = reconstruct_stored(evidence_path(files[0].parent / "state", candidate.seq))
     true = true_strain(wave, truth)
     found = tensors(wave.axes, np.array([wave.h_plus, wave.h_cross]))
     model = files[4]
@@ -103,7 +103,7 @@ def test_the_strain_tensor_matches_the_truth_in_size_and_phase(files, source):
 def test_the_frame_is_the_one_that_lalsuite_uses(files):
     import lal
 
-    subject = reconstruct_stored(evidence_path(load_config(files[0]), files[3].seq)).subject
+    subject = reconstruct_stored(evidence_path(files[0].parent / "state", files[3].seq)).subject
     site = load_config(files[0]).antenna.site
     detector = np.diag([0.5, -0.1, -0.4]) + 0.2 * np.eye(3)[::-1]
     on_earth = (lab_to_earth(site) @ detector @ lab_to_earth(site).T).astype(np.float32)
@@ -120,7 +120,7 @@ def test_the_command_writes_a_stored_candidate_as_gwpy_reads_it(files, tmp_path)
     config_path, _, _, candidate, _ = files
     arguments = [config_path, "--candidate", candidate.id, "--out", tmp_path / "x.h5"]
     CliRunner().invoke(command, [*map(str, arguments)], catch_exceptions=False)
-    wave = reconstruct_stored(evidence_path(load_config(config_path), candidate.seq))
+    wave = reconstruct_stored(evidence_path(files[0].parent / "state", candidate.seq))
     series = TimeSeriesDict.read(tmp_path / "x.h5")
     assert (series["h_cross"].value == wave.h_cross).all()
     assert (series["h_plus_error"].value == wave.error[:, 0]).all()
@@ -135,7 +135,7 @@ def test_the_command_writes_a_stored_candidate_as_gwpy_reads_it(files, tmp_path)
 
 def test_what_is_stored_is_still_a_recording_and_an_older_file_is_named(files, tmp_path):
     config = load_config(files[0])
-    path = evidence_path(config, files[3].seq)
+    path = evidence_path(files[0].parent / "state", files[3].seq)
     [frame] = read_recording(path, config)
     whole = np.hstack([each.samples for each in read_recording(files[1], config)])
     first = int(np.flatnonzero(whole[0] == frame.samples[0, 0])[0])
@@ -149,7 +149,7 @@ def test_what_is_stored_is_still_a_recording_and_an_older_file_is_named(files, t
             reconstruct_stored(tmp_path / "x")
 
 
-@pytest.mark.parametrize("seconds, why", [(9, "no candidate at"), (0.5, "were not searched")])
+@pytest.mark.parametrize("seconds, why", [(9, "no candidate at"), (0.5, "nothing was searched")])
 def test_a_time_with_no_event_is_refused(files, seconds, why):
     with pytest.raises(InputError, match=why):
         reconstruct(*files[:2], at(seconds))

@@ -120,6 +120,8 @@ def _read_map(content: bytes, name: str) -> Reals:
             content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(MAX_MAP_BYTES + 1)
         if len(content) > MAX_MAP_BYTES:
             raise ValueError(f"larger than the limit of {MAX_MAP_BYTES >> 20} MiB")
+        if not content.startswith(b"SIMPLE"):
+            raise ValueError("it does not begin as a FITS file does")
         with fits.open(io.BytesIO(content)) as parts:
             orders, pixels, masses = _pixels(parts[1])
     except (OSError, ValueError, TypeError, LookupError, AttributeError, EOFError, zlib.error) as e:

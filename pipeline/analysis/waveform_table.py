@@ -134,7 +134,11 @@ def read_waveform(
         values = list(bare.T)
     else:
         optional = ["time_s", "time_ms", "h_cross"]
-        table = read_table(path, ["h_plus"], optional, _ALIASES, max_bytes=MAX_BYTES)
+        try:
+            table = read_table(path, ["h_plus"], optional, _ALIASES, max_bytes=MAX_BYTES)
+        except InputError as error:
+            hint = "; --waveform-columns takes other headings" if "no header" in str(error) else ""
+            raise InputError(f"{error}{hint}") from None
         if "time_s" not in table and "time_ms" not in table:
             raise InputError(f"{path}: no column time_s among {', '.join(table.header):.200}")
         time = "time_s" if "time_s" in table else "time_ms"

@@ -11,7 +11,18 @@ from string import Template
 
 import msgspec
 
-_SCRIPTS = ("format", "draw", "charts", "maps", "panels", "table", "detail", "sources", "main")
+_SCRIPTS = (
+    "format",
+    "draw",
+    "charts",
+    "maps",
+    "panels",
+    "table",
+    "detail",
+    "waveform",
+    "sources",
+    "main",
+)
 
 
 def _static(name: str) -> str:

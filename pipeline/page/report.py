@@ -7,6 +7,7 @@ import math
 from array import array
 from bisect import bisect_left
 from collections import Counter
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -25,6 +26,7 @@ from pipeline.page.antenna import channel, layout
 from pipeline.page.bins import Bins, Peak
 from pipeline.page.brief import BriefCandidate, standing
 from pipeline.page.skymaps import missing_extra
+from pipeline.page.waveforms import Waveform
 from pipeline.physics.gpstime import NS, utc_text
 
 _Positive = Annotated[float, msgspec.Meta(gt=0)]
@@ -123,9 +125,17 @@ class _Candidates:
         return standing(None if math.isnan(far_hz) else far_hz, bool(self._injections[row]))
 
 
-def gather(path: Path, config: Config | None, most: int, skymaps: int) -> dict[str, Any]:
-    """The data of a report, with the `most` loudest of each kind in full and the sky maps of the
-    best waves.
+def gather(
+    path: Path,
+    config: Config | None,
+    most: int,
+    skymaps: int,
+    waveforms: int = 0,
+    reconstruct: Callable[[Candidate], Waveform | None] = lambda candidate: None,
+) -> dict[str, Any]:
+    """The data of a report, with the `most` loudest of each kind in full.
+
+    So many of the loudest waves have their `skymaps`, and their `waveforms` from `reconstruct`.
     """
     live_path, summary_path = companions(path)
     summary = _read_summary(summary_path) if summary_path.exists() else None
@@ -178,6 +188,9 @@ def gather(path: Path, config: Config | None, most: int, skymaps: int) -> dict[s
         # As text, because JavaScript's numbers would round `gps_ns` in the download.
         "lines": {brief.seq: line.decode(errors="replace").strip() for brief, line in found.kept},
         "skymaps": {} if missing_extra() else _skymaps(path, found, skymaps),
+        "waveforms": {
+            brief.seq: reconstruct(brief) for brief, _ in _loudest_waves(found, waveforms)
+        },
     }
 
 
@@ -220,11 +233,14 @@ def _timeline(
     return timeline
 
 
+def _loudest_waves(found: _Candidates, count: int) -> list[tuple[Candidate, bytes]]:
+    waves = (kept for kept in found.kept if kept[0].kind == "wave")
+    return sorted(waves, key=lambda kept: -kept[0].snr)[:count]
+
+
 def _skymaps(path: Path, found: _Candidates, count: int) -> dict[int, str]:
     """Compressed FITS in base 64, by `seq`."""
-    waves = sorted(
-        (kept for kept in found.kept if kept[0].kind == "wave"), key=lambda kept: -kept[0].snr
-    )[:count]
+    waves = _loudest_waves(found, count)
     if not waves:
         return {}
     from pipeline.skymap.fits import skymap_fits

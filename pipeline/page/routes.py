@@ -17,10 +17,12 @@ from pipeline.errors import InputError
 from pipeline.events.kinds import INJECTION, KINDS
 from pipeline.journal.journal import Journal
 from pipeline.journal.pruning import archived_between
+from pipeline.journal.raw_samples import evidence_path
 from pipeline.page.brief import standing
 from pipeline.page.document import document, security_policy, version
 from pipeline.page.listing import Listing
 from pipeline.page.skymaps import missing_extra, skymap_of
+from pipeline.page.waveforms import NotStoredError, Waveform, waveform_of
 from pipeline.page.window import Moment, Window
 from pipeline.transport.http import Reply, Route, json_reply
 
@@ -30,7 +32,8 @@ MAX_CANDIDATES = 100
 MAX_SEGMENTS = 1000
 _LARGEST = 2**63 - 1  # SQLite's
 _JOURNAL_WAIT_S = 2.0
-_SKYMAP_QUEUE = 10
+_CHILD_QUEUE = 10  # requests that wait for the one process that makes sky maps and reconstructions
+_STRAIN_TYPES = {"h5": "application/x-hdf5", "csv": "text/csv"}
 _LOOKUPS_AN_UPDATE = 600
 
 Query = Mapping[str, str]
@@ -95,14 +98,22 @@ def _error(status: int, text: str) -> Reply:
     return json_reply({"error": text}, status)
 
 
+def _drawing_reply(waveform: Waveform) -> Reply:
+    return json_reply(waveform.drawing)
+
+
+def _strain_reply(waveform: Waveform) -> Reply:
+    return Reply(waveform.file, _STRAIN_TYPES[waveform.drawing["suffix"]])
+
+
 class Page:
     def __init__(self, live: Live, journal: Journal) -> None:
         self._live = live
         self._journal = journal
         self._listing = Listing(journal)
         self._reading = threading.Lock()
-        self._mapping = threading.Lock()
-        self._map_queue = threading.Semaphore(_SKYMAP_QUEUE)
+        self._making = threading.Lock()
+        self._child_queue = threading.Semaphore(_CHILD_QUEUE)
         self._no_skymaps = missing_extra()
         self._timelines = {
             s: _Recent(partial(self._update, Window(journal, s), {}), _FRESH_S[s]) for s in SPANS_S
@@ -128,6 +139,8 @@ class Page:
             ),
             "/api/candidate": _taking(self._candidate, "seq"),
             "/api/skymap": _taking(self._skymap, "seq"),
+            "/api/waveform": _taking(partial(self._reconstruction, _drawing_reply), "seq"),
+            "/api/strain": _taking(partial(self._reconstruction, _strain_reply), "seq"),
         }
 
     def _in_turn(self, route: Route, query: Query) -> Reply:
@@ -199,10 +212,26 @@ class Page:
             return found
         if self._no_skymaps:
             return _error(501, self._no_skymaps)
-        if not self._map_queue.acquire(blocking=False):
-            return _error(503, "other sky maps are being made; try again shortly")
+        return self._one_at_a_time(lambda: Reply(skymap_of(found.body), "application/fits"))
+
+    def _reconstruction(self, reply: Callable[[Waveform], Reply], query: Query) -> Reply:
+        found = self._in_turn(self._message, query)
+        if found.status != 200:
+            return found
+        path = evidence_path(self._journal.folder, _whole(query, "seq", None))
+        name = msgpack.unpackb(found.body)["id"]
         try:
-            with self._mapping:
-                return Reply(skymap_of(found.body), "application/fits")
+            return self._one_at_a_time(lambda: reply(waveform_of(path, name)))
+        except NotStoredError as error:
+            return _error(404, str(error))
+
+    def _one_at_a_time(self, make: Callable[[], Reply]) -> Reply:
+        if not self._child_queue.acquire(blocking=False):
+            return _error(
+                503, "other sky maps or reconstructions are being made; try again shortly"
+            )
+        try:
+            with self._making:
+                return make()
         finally:
-            self._map_queue.release()
+            self._child_queue.release()

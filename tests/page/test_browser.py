@@ -5,6 +5,7 @@ import json
 import re
 import signal
 
+import h5py
 import pytest
 from antenna_service import AntennaService, patched
 from astropy.io import fits
@@ -69,6 +70,12 @@ def test_an_injected_burst_appears_and_is_opened(browser, tmp_path):
             == candidate["id"]
             == name.removesuffix(".fits")
         )
+        expect(tab("#envelope .band")).to_have_count(2)
+        expect(tab("#plane image")).to_be_visible()
+        name, content = tab.download("#get-strain")
+        with h5py.File(io.BytesIO(content)) as file:
+            assert name == f"{file.attrs['id']}.h5" == f"{candidate['id']}.h5"
+            assert file.attrs["snr"] == pytest.approx(candidate["snr"], rel=0.1)
         tab.page.keyboard.press("Escape")
         expect(tab("#detail")).to_be_hidden()
         expect(row.get_by_role("button")).to_be_focused()

@@ -4,6 +4,7 @@ import gzip
 import io
 import json
 
+import h5py
 import msgpack
 import numpy as np
 import pytest
@@ -66,7 +67,8 @@ def centre(locator):
 
 
 def test_a_report_draws_the_same_views_from_one_file(browser, replayed):
-    run("report", replayed, "--config", replayed.with_name("antenna.toml"))
+    data = ["--recording", replayed.with_suffix(".msgpack")]
+    run("report", replayed, "--config", replayed.with_name("antenna.toml"), *data)
     tab = Tab(browser, replayed.with_suffix(".html").as_uri())
     wave, _, _ = records(replayed)
     expect(tab("#rows tr")).to_contain_text([f"spike in {MARKUP}", "Impulse", "Wave"])
@@ -86,7 +88,11 @@ def test_a_report_draws_the_same_views_from_one_file(browser, replayed):
         fits.getheader(io.BytesIO(gzip.decompress(tab.download("#get-skymap")[1])), 1)["OBJECT"]
         == wave["id"]
     )
+    expect(tab("#close-up .curve")).to_have_count(2)
+    with h5py.File(io.BytesIO(tab.download("#get-strain")[1])) as file:
+        assert file.attrs["id"] == wave["id"] and file["h_plus"][:].any()
     tab("#rows tr.wave button").press("ArrowUp")
+    expect(tab("#waveform")).to_be_hidden()
     expect(tab("#evidence .best th")).to_have_text("Blow")
     assert tab("img").count() == 0
     assert tab.errors == []

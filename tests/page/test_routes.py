@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from antenna_service import AntennaService, patched
 
+from pipeline.journal.raw_samples import evidence_path
 from pipeline.physics.gpstime import gps_ns_from_unix
 from pipeline.simulate import BadChannel, Simulator
 
@@ -105,6 +106,15 @@ def test_the_sensitivity_is_the_simulated_noise(service):
 )
 def test_a_bad_request_is_told_why(service, route, status, words):
     assert words in get(service, route, status)["error"]
+
+
+def test_a_candidate_whose_stored_data_are_damaged_or_gone_has_no_reconstruction(service):
+    path = evidence_path(service.config.output.state_dir, 1)
+    service.until(path.exists, "its data to be stored")
+    path.write_bytes(path.read_bytes()[:-9])
+    assert "not what the service stores" in get(service, "waveform?seq=1", 404)["error"]
+    path.unlink()
+    assert "evidence_mb" in get(service, "strain?seq=1", 404)["error"]
 
 
 def test_every_route_and_key_is_documented(service):

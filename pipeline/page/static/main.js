@@ -1,12 +1,13 @@
 // Keeps what is known, asks for more, and answers the mouse and the keyboard.
 
 const POLL_MS = 1000;
+const LINGER_MS = 300;
 const embedded = JSON.parse(byId("data").textContent);
 const source = embedded.report ? reportSource(embedded.report) : serviceSource();
 const pause = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 
 const view = { span: "600", kind: "", order: "seq", cursors: [null], seq: null };
-const held = { status: null, heardAt: null, lost: false, candidate: null, text: "", note: "" };
+const held = { status: null, heardAt: null, lost: false, candidate: null, text: "", note: "", drawing: null, undrawn: "" };
 const failures = new Map();
 
 /** Something that is fetched again whenever its key changes. */
@@ -63,6 +64,7 @@ function render() {
   redraw("Best sensitivity", showBest, curve, current);
   redraw("Latest candidate", showHeard, status, feeds.latest.value?.candidates[0], waves?.candidates);
   redraw("Candidate", showDetail, view.seq, candidate, held.note);
+  redraw("Reconstruction", showWaveform, candidate, held.drawing, held.undrawn);
   redraw("Rows", showTable, feeds.page.value, view.cursors.length, status, timeline, view.seq);
   redraw("Chart", drawTimeline, timeline, status.snr_threshold, view.seq);
   redraw("Curve", drawSensitivity, curve, current, unmeasured);
@@ -133,9 +135,23 @@ async function choose(seq) {
     found.note = error.message;
   }
   if (view.seq !== seq) return;
-  Object.assign(held, found);
+  Object.assign(held, found, { drawing: null, undrawn: "Reconstructing the strain…" });
   render();
   if (seq !== null) byId("detail").scrollIntoView({ block: "nearest" });
+  if (found.candidate?.kind === "wave") reconstruct(found.candidate);
+}
+
+async function reconstruct(candidate) {
+  // The service starts a process for each, so none is asked for while the arrow keys pass over it.
+  if (source.live) await pause(LINGER_MS);
+  if (held.candidate !== candidate) return;
+  const made = await source.waveform(candidate.seq).then(
+    (drawing) => ({ drawing }),
+    (error) => ({ undrawn: `No reconstruction: ${error.message}.` }),
+  );
+  if (held.candidate !== candidate) return;
+  Object.assign(held, made);
+  render();
 }
 
 function close() {
@@ -150,15 +166,16 @@ function save(blob, id, suffix) {
   setTimeout(() => URL.revokeObjectURL(address), 60000);
 }
 
-async function saveSkymap() {
+/** `make(seq, id)` gives the open candidate's file and its suffix. */
+async function download(waiting, make) {
   const { seq, id } = held.candidate;
   const say = (note) => {
     if (view.seq === seq) held.note = note;
     render();
   };
-  say("Making the sky map…");
+  say(waiting);
   try {
-    const [blob, suffix] = await source.skymap(seq, id);
+    const [blob, suffix] = await make(seq, id);
     save(blob, id, suffix);
     say("");
   } catch (error) {
@@ -192,7 +209,11 @@ function listen() {
   });
   click("close", close);
   click("get-json", () => save(new Blob([held.text, "\n"]), held.candidate.id, "json"));
-  click("get-skymap", saveSkymap);
+  click("get-skymap", () => download("Making the sky map…", source.skymap));
+  click("get-strain", () => {
+    const { suffix } = held.drawing;
+    download("Making the file…", async (seq) => [await source.strain(seq), suffix]);
+  });
   // A chart may be redrawn between the press and the release, and then there is no click.
   for (const [type, within] of [["pointerdown", "svg [data-seq]"], ["click", "tr[data-seq]"]]) {
     document.addEventListener(type, (event) => {

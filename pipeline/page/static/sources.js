@@ -32,8 +32,12 @@ function serviceSource() {
     latest: () => list({ limit: 1 }),
     candidateText: async (seq) => (await ask("candidate", { seq })).text(),
     skymap: async (seq) => [await (await ask("skymap", { seq }, SKYMAP_PATIENCE_MS)).blob(), "fits"],
+    waveform: async (seq) => (await ask("waveform", { seq }, SKYMAP_PATIENCE_MS)).json(),
+    strain: async (seq) => (await ask("strain", { seq }, SKYMAP_PATIENCE_MS)).blob(),
   };
 }
+
+const unpacked = (base64) => new Blob([Uint8Array.from(atob(base64), (letter) => letter.charCodeAt(0))]);
 
 function reportSource(report) {
   const list = (kind, order, start, count) => {
@@ -55,7 +59,9 @@ function reportSource(report) {
     candidateText: async (seq) => report.lines[seq] ?? fail("This report does not list it. A larger --most lists more."),
     skymap: async (seq, id) => {
       const packed = report.skymaps[seq] ?? fail(`Not in this report. Run: spherewatch skymap ${report.status.source} ${id} --out map.fits`);
-      return [new Blob([Uint8Array.from(atob(packed), (letter) => letter.charCodeAt(0))]), "fits.gz"];
+      return [unpacked(packed), "fits.gz"];
     },
+    waveform: async (seq) => report.waveforms[seq]?.drawing ?? fail("not in this report; see --recording and --waveforms"),
+    strain: async (seq) => unpacked(report.waveforms[seq].file),
   };
 }

@@ -70,7 +70,7 @@ def test_an_injected_burst_appears_and_is_opened(browser, tmp_path):
             == candidate["id"]
             == name.removesuffix(".fits")
         )
-        expect(tab("#envelope .band")).to_have_count(2)
+        expect(tab("#envelope .band")).to_have_count(2, timeout=90_000)  # its process is niced
         expect(tab("#plane image")).to_be_visible()
         name, content = tab.download("#get-strain")
         with h5py.File(io.BytesIO(content)) as file:

@@ -17,10 +17,12 @@ from pipeline.commands._signals import stop_on_signals
 @click.option("--events", default=8, type=click.IntRange(1, 10_000), help="End after this many.")
 @click.option("--seed", default=1, type=click.IntRange(0), help="Of the noise and the sources.")
 def command(keep_running: bool, network: bool, events: int, seed: int) -> int:
-    """Simulate an antenna, search it live, and compare what is found with what was injected.
+    """Calibrate and search a simulated antenna, live.
 
-    Everything runs on loopback, in a temporary folder. The exit status is 1 if an event is missed
-    or misplaced.
+    The antenna differs from its design, and is calibrated from its own noise. Waves and
+    disturbances are then injected, and compared with what the service finds. Everything runs on
+    loopback, in a temporary folder. The exit status is 1 if an event is missed, misplaced or
+    wrongly ranked.
     """
     stop = stop_on_signals()
 

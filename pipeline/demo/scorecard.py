@@ -1,10 +1,14 @@
 """Prints what was injected above what was found, and judges whether the two agree."""
 
 import math
+import textwrap
+from collections import Counter
+from collections.abc import Sequence
 
 import click
 import numpy as np
 
+from pipeline.calibration.result import Calibration, instrument_of
 from pipeline.demo.station import Heard
 from pipeline.events.candidate import Candidate
 from pipeline.events.coincidence import Coincidence
@@ -15,13 +19,49 @@ from pipeline.simulate import Truth
 
 _FAR_OFF = 3  # times the 90% radius: an honest error is this large once in 10⁹
 _SURE = 0.999
+# An event stands out if the whole background should hold fewer than this many as good. The least
+# that a candidate can claim is ten times fewer.
+_STANDING_OUT = 0.01
 _NAMES = {
     "burst": "short burst",
     "sine_gaussian": "sine-Gaussian",
     "ringdown": "ring-down",
     "blow": "blow to sphere",
     "spike": "readout spike",
+    "kick": "kick",
+    "creak": "creak",
 }
+_TIME_UNITS = ((86400, "days"), (3600, "hours"), (60, "minutes"))
+
+
+def describe_calibration(calibration: Calibration) -> str:
+    designed_hz = instrument_of(calibration.design).mechanics.resonances_hz
+    built_hz = instrument_of(calibration.built).mechanics.resonances_hz
+    shift_hz = np.abs(built_hz - designed_hz).max()
+    error_deg = calibration.built.calibration.direction_error_deg
+    return _paragraph(
+        f"Its resonances are up to {shift_hz:.0f} Hz from their design. The service now knows it as"
+        f" built, well enough to add only {error_deg:.1f}° to each direction's error."
+    )
+
+
+def describe_background(candidates: Sequence[Candidate]) -> str:
+    kinds = Counter(candidate.kind for candidate in candidates)
+    words = (
+        f"It met {len(candidates)} disturbances, and named {kinds['glitch']} as glitches and"
+        f" {kinds['impulse']} as blows."
+    )
+    passed = [candidate for candidate in candidates if candidate.kind == "wave"]
+    if passed:
+        words += (
+            f" The other {len(passed)} passed as waves, as a creak in the sphere can. But it has"
+            f" learnt to expect one like the last every {_interval(passed[-1].far_hz)}."
+        )
+    return _paragraph(words)
+
+
+def _paragraph(words: str) -> str:
+    return textwrap.fill(words, width=80, initial_indent="  ", subsequent_indent="  ")
 
 
 class Scorecard:
@@ -34,8 +74,12 @@ class Scorecard:
         self.events += 1
         what = _NAMES[truth.shape or truth.cause]
         true = _true_direction(truth)
-        place = f"in {truth.channel}" if true is None else _place(truth.kind, true)
-        click.secho(f"\n{self.events:>2} " + _row("injected", what, truth.snr, place), bold=True)
+        if true is not None:
+            place = _place(truth.kind, true)
+        else:
+            place = f"in {truth.channel or 'the sphere'}"
+        row = _row("injected", what, truth.snr, place)
+        click.secho(f"\n{self.events:>2} {row}", bold=True)
 
     def found(self, antenna: str, truth: Truth, heard: Heard | None) -> None:
         if heard is None:
@@ -44,17 +88,30 @@ class Scorecard:
         candidate = heard.candidate
         true = _true_direction(truth)
         kind = candidate.kind
-        right = candidate.kind == truth.kind
+        right = kind == truth.kind
         place = candidate.cause or ""
         if candidate.channel:
             place += f" in {candidate.channel}"
         if true is not None and right:
             axis = _found_direction(candidate)
-            place, right = self._compare(
-                kind, axis * math.copysign(1, axis @ true), true, candidate.error90_deg
-            )
+            nearer_end = axis * math.copysign(1, axis @ true)
+            place, right = self._compare(kind, nearer_end, true, candidate.error90_deg)
+        if truth.cause == "creak" and not right:
+            # Its pattern can be a wave's or a blow's, so it is judged by its rank alone.
+            place = f"its pattern fits a {candidate.cause}"
+            right = True
         delay = f"{heard.delay_s * 1000:4.0f} ms"
         self._verdict(f"{_row(f'{antenna} found', kind, candidate.snr, place):<69} {delay}", right)
+        if kind == "wave":
+            self._rank(truth, candidate)
+
+    def _rank(self, truth: Truth, candidate: Candidate) -> None:
+        """A wave must stand out of the background, and a disturbance must not."""
+        stands_out = candidate.far_hz * (candidate.background_s or math.inf) < _STANDING_OUT
+        words = f"a false alarm as convincing comes every {_interval(candidate.far_hz)}"
+        if stands_out:
+            words = f"It stands out: {words}"
+        self._verdict(" " * 9 + words, stands_out == (truth.cause == "wave"))
 
     def coincidence(self, truth: Truth, record: Coincidence | None) -> None:
         true = _true_direction(truth)
@@ -78,16 +135,16 @@ class Scorecard:
         )
 
     def summary(self) -> str:
-        verdict = (
-            f"{self.failures} of the results are wrong."
-            if self.failures
-            else "Each was found for what it was."
-        )
-        inside = (
-            f"{sum(self._inside)} of {len(self._inside)} directions lie within their radius; nine"
-            " in ten should."
-        )
-        return f"Events: {self.events}. {verdict}\n{inside}"
+        if self.failures:
+            lines = [f"Events: {self.events}. {self.failures} of the results are wrong."]
+        else:
+            lines = [f"Events: {self.events}. Each was found, and none is wrong."]
+        if self._inside:
+            lines.append(
+                f"{sum(self._inside)} of {len(self._inside)} directions lie within their radius;"
+                " nine in ten should."
+            )
+        return "\n".join(lines)
 
     def _compare(self, kind: str, found: Reals, true: Reals, radius_deg: float) -> tuple[str, bool]:
         off_deg = math.degrees(math.atan2(np.linalg.norm(np.cross(found, true)), found @ true))
@@ -105,6 +162,15 @@ class Scorecard:
 
 def _row(who: str, what: str, snr: float, place: str) -> str:
     return f"{who:<9}{what:<14} SNR {snr:2.0f} {place}"
+
+
+def _interval(far_hz: float) -> str:
+    """The mean time between false alarms, in words."""
+    interval_s = 1 / far_hz
+    for unit_s, name in _TIME_UNITS:
+        if interval_s >= 2 * unit_s:
+            return f"{interval_s / unit_s:.0f} {name}"
+    return f"{interval_s:.0f} seconds"
 
 
 def _true_direction(truth: Truth) -> Reals | None:

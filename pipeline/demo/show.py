@@ -5,7 +5,7 @@ import tempfile
 import threading
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
 from pathlib import Path
 
@@ -13,25 +13,31 @@ import click
 import msgspec
 
 from pipeline.demo.local import Child, free_ports
-from pipeline.demo.programme import EVERY_S, programme
-from pipeline.demo.scorecard import Scorecard
-from pipeline.demo.station import Station
+from pipeline.demo.programme import EVERY_S, earlier_disturbances, programme
+from pipeline.demo.scorecard import Scorecard, describe_background, describe_calibration
+from pipeline.demo.station import NOISE_S, Station
 from pipeline.events.coincidence import Coincidence
 from pipeline.physics.gpstime import NS, gps_ns_from_unix
+from pipeline.simulate import Injection
 from pipeline.simulate.broadcast import wall_s
 
 # Beyond the events' own time. With the default number of them, even a failure ends within a minute.
 _SPARE_S = 35.0
 _PAIRING_S = 10.0
+_SEARCH = {"warmup_s": 10}
+_BACKGROUND_S = 27.0  # of disturbances, between the warm-up and the events that are shown
 _LEIDEN = {"name": "M1", "latitude_deg": 52.17, "longitude_deg": 4.46, "elevation_m": 0.0}
-_ONE = "A simulated sphere with six noisy transducers, searched live.\n"
-_TWO = """Simulated spheres in São Paulo (S1) and Leiden (M1), searched live and paired.
-The delay between them tells a source from its antipode.
+_ONE = """A simulated sphere, S1, with six noisy transducers. Like a real one, it differs
+from its design, and its electronics have unknown phases, delays and cross-talk.
+"""
+_TWO = """S1 is in São Paulo. A second sphere, M1 in Leiden, is already calibrated. The
+delay between them tells a source from its antipode.
 """
 _LEGEND = """
 ± is the radius that should hold the truth nine times in ten. A sphere hears
 opposite directions alike, so the end nearer the truth is shown. The last
-column is the time from the event to this consumer."""
+column is the time from the event to this consumer. The waves are marked as
+test signals, so they stay out of the background."""
 
 
 class _StoppedError(Exception):
@@ -60,7 +66,7 @@ def run_demo(events: int | None, network: bool, seed: int, stop: threading.Event
         click.echo("\n" + card.summary())
     if events and not card.failures and not stop.is_set():
         click.echo("\nTo look at the control room at leisure:  spherewatch demo --keep-running")
-        click.echo("To describe an antenna of your own:      spherewatch init antenna.toml")
+        click.echo("To do this with an antenna of your own:  see docs/tutorial.md")
     return 1 if card.failures else 0
 
 
@@ -71,9 +77,11 @@ class _Show:
         self._stop = stop
         self._deadline = time.monotonic() + _SPARE_S
         ports = free_ports(8)
-        self._stations = [Station(folder / "first", ports[:4], resources)]
+        self._stations = [Station(folder / "first", ports[:4], resources, search=_SEARCH)]
         if network:
-            self._stations.append(Station(folder / "second", ports[4:], resources, antenna=_LEIDEN))
+            self._stations.append(
+                Station(folder / "second", ports[4:], resources, search=_SEARCH, antenna=_LEIDEN)
+            )
         self._children = [station.service for station in self._stations]
         if network:
             out = folder / "coincidences.jsonl"
@@ -88,33 +96,64 @@ class _Show:
 
     def run(self, events: int | None, seed: int, card: Scorecard) -> None:
         stations = self._stations
-        search = self._stations[0].config.search
-        click.echo(_TWO if len(stations) > 1 else _ONE)
+        click.echo(_ONE + _TWO if len(stations) > 1 else _ONE)
         self._wait(
             lambda: all(s.feeding.done() and s.status for s in stations), "the service to start"
         )
         for station in stations:
             address = click.style(f"http://{station.config.output.http}/", bold=True)
             click.echo(f"Control room of {station.name}: {address}")
-
-        hurry_s = search.warmup_s + 1
-        # So far in the past that the stream meets the clock as the hurry ends.
-        start_gps_ns = gps_ns_from_unix(time.time_ns()) - round(
-            (hurry_s - wall_s(hurry_s, 1, hurry_s)) * NS
-        )
-        for index, station in enumerate(stations):
-            injections = itertools.islice(programme(hurry_s + 2, search.band_hz, seed), events)
-            here = (injection for injection in injections if injection.cause == "wave")
-            station.play(here if index else injections, 2 * seed + index, start_gps_ns, hurry_s)
-        click.echo(f"Hurrying through {search.warmup_s:g} s of data to learn the noise...")
-        self._wait(
-            lambda: all(s.status and s.status.state == "observing" for s in stations),
-            "the warm-up",
-        )
-        click.echo("Observing." + ("" if events else " Ctrl-C ends the demo.") + "\n" + _LEGEND)
+        self._calibrate(seed)
+        self._learn_and_go_live(events, seed)
+        click.echo("\nObserving live." + ("" if events else " Ctrl-C ends the demo."))
+        click.echo(_LEGEND)
         for _ in range(events) if events else itertools.count():
             self._deadline = self._deadline + EVERY_S if events else time.monotonic() + _SPARE_S
             self._next_event(card)
+
+    def _calibrate(self, seed: int) -> None:
+        first = self._stations[0]
+        click.echo(f"\nCalibrating {first.name} from {NOISE_S} s of its own noise...")
+        fit = first.build_and_calibrate(seed)
+        self._wait(fit.done, "the calibration")
+        click.echo(describe_calibration(fit.result()))
+        name = first.take_up(fit.result())
+        self._wait(
+            lambda: first.status and first.status.calibration == name,
+            "the service to take up the calibration",
+        )
+
+    def _learn_and_go_live(self, events: int | None, seed: int) -> None:
+        """Starts the streams, and returns when the part that is hurried has been searched."""
+        first, *others = self._stations
+        search = first.config.search
+        disturbed_s = search.warmup_s + 2
+        hurry_s = disturbed_s + _BACKGROUND_S
+        # So far in the past that the stream meets the clock as the hurry ends.
+        gained_s = hurry_s - wall_s(hurry_s, 1, hurry_s)
+        start_gps_ns = gps_ns_from_unix(time.time_ns()) - round(gained_s * NS)
+
+        def shown() -> Iterator[Injection]:
+            return itertools.islice(programme(hurry_s + 2, search.band_hz, seed), events)
+
+        earlier = list(earlier_disturbances(disturbed_s, hurry_s).injections(search.band_hz, seed))
+        first.play(itertools.chain(earlier, shown()), 2 * seed, start_gps_ns, hurry_s)
+        for station in others:
+            waves = (injection for injection in shown() if injection.cause == "wave")
+            station.play(waves, 2 * seed + 1, start_gps_ns, hurry_s)
+
+        click.echo(f"Hurrying through {hurry_s:g} s of data, to learn its noise and its habits...")
+        found = []
+        for _ in earlier:
+            self._wait(lambda: first.settled, "the warm-up")
+            _, heard, _ = first.take()
+            if heard:
+                found.append(heard.candidate)
+        click.echo(describe_background(found))
+        self._wait(
+            lambda: all(s.status and s.status.state == "observing" for s in self._stations),
+            "the warm-up",
+        )
 
     def _next_event(self, card: Scorecard) -> None:
         first = self._stations[0]

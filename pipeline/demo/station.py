@@ -1,26 +1,33 @@
 """One antenna of the demo: its service, the simulator that feeds it, and a client."""
 
 import math
+import signal
 import threading
 import time
 from collections import deque
-from collections.abc import Iterable
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Iterable, Iterator
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import msgspec
 
+from pipeline.calibration.procedure import Calibration, calibrate
+from pipeline.calibration.report import calibrated_text
 from pipeline.demo.local import Child, write_local_config
 from pipeline.events.candidate import Candidate
 from pipeline.events.status import Status
+from pipeline.formats.frames import Frame
 from pipeline.network.client import Client
 from pipeline.network.source import Source
 from pipeline.physics.gpstime import NS, gps_ns_from_unix
-from pipeline.simulate import Injection, Simulator, Truth
+from pipeline.search.provenance import calibration_name
+from pipeline.simulate import Injection, Simulator, Truth, as_built, with_imperfect_readout
 from pipeline.simulate.broadcast import broadcasting
 
+NOISE_S = 30
+"""Of the noise from which an antenna is calibrated."""
 _FRAME_SAMPLES = 256
 _SAME_EVENT_NS = NS // 20
 
@@ -43,6 +50,7 @@ class Station:
         """`backlog` is the client's. Other keywords change the configuration's tables."""
         self.path, self.config = write_local_config(folder, ports=ports, **tables)
         self.name = self.config.antenna.name
+        self._true_antenna = self.config
         output = self.config.output
         self.service = resources.enter_context(
             closing(Child(folder / "service.log", "run", self.path))
@@ -64,11 +72,29 @@ class Station:
         self.heard: list[Heard] = []
         self.status: Status | None = None
 
+    def build_and_calibrate(self, seed: int) -> Future[Calibration]:
+        """Gives the antenna and its electronics errors, and fits them from its noise alone."""
+        self._true_antenna = with_imperfect_readout(as_built(self.config, seed), seed)
+        return self._thread.submit(calibrate, self.config, self._noise(seed))
+
+    def _noise(self, seed: int) -> Iterator[Frame]:
+        simulator = Simulator(self._true_antenna, seed)
+        for _ in range(NOISE_S):
+            if self._stop.is_set():
+                raise CancelledError
+            yield Frame(simulator.gps_ns, simulator.read(round(self.config.input.sample_rate_hz)))
+
+    def take_up(self, calibration: Calibration) -> str:
+        """Hands it to the running service, as an operator would. Returns its name in the status."""
+        self.path.write_text(calibrated_text(calibration, self.path.parent), encoding="utf-8")
+        self.service.process.send_signal(signal.SIGHUP)
+        return calibration_name(calibration.built)
+
     def play(
         self, injections: Iterable[Injection], seed: int, start_gps_ns: int, hurry_s: float
     ) -> None:
         def feed() -> None:
-            simulator = Simulator(self.config, seed, start_gps_ns=start_gps_ns)
+            simulator = Simulator(self._true_antenna, seed, start_gps_ns=start_gps_ns)
             simulator.schedule(injections, self.truths.append)
             for _ in self._sender.play(
                 simulator.timed_frames(math.inf, _FRAME_SAMPLES, "<f4"), 1.0, hurry_s
@@ -97,9 +123,7 @@ class Station:
         return max(latest) > gps_ns + _SAME_EVENT_NS or self._match(gps_ns) is not None
 
     def take(self) -> tuple[Truth, Heard | None, list[Heard]]:
-        """The earliest injection, its candidate, and the earlier candidates that belong to no
-        injection.
-        """
+        """The earliest injection, its candidate, and earlier candidates of no injection."""
         truth = self.truths.popleft()
         match = self._match(truth.gps_ns)
         others = [heard for heard in self.heard if heard is not match]

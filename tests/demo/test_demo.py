@@ -46,12 +46,10 @@ def test_two_antennas_find_the_injections_and_leave_nothing_behind(tmp_path):
         cwd=tmp_path,
         env=os.environ | {"TMPDIR": str(tmp_path)},
     )
-    rows = [
-        done.stdout.count(words)
-        for words in (" injected ", "S1 found wave", "M1 found wave", "   together ")
-    ]
-    assert rows == [3, 2, 2, 2]
-    assert "S1 found impulse" in done.stdout and done.stderr == ""
+    rows = (" injected ", "S1 found ", "M1 found wave", "It stands out", "   together ")
+    assert [done.stdout.count(words) for words in rows] == [3, 3, 1, 2, 1]
+    assert 0.2 < float(re.search(r"add\s+only\s+(\S+)°", done.stdout)[1]) < 1.5
+    assert "S1 found glitch" in done.stdout and done.stderr == ""
     assert [path.name for path in tmp_path.iterdir()] == ["pipeline"]
 
 
@@ -87,6 +85,15 @@ def test_the_service_does_not_outlive_a_killed_demo(tmp_path):
         assert '"stopped"' in log.read_text()
 
 
+def failures_of(truth, change):
+    found = {"antenna": "S1", "id": "a", "gps_ns": 0, "kind": "wave", "cause": "wave", "snr": 20}
+    found |= {"far_hz": 1e-5, "background_s": 100, "ra_deg": 11, "dec_deg": 20, "error90_deg": 4}
+    heard = None if change is None else Heard(Candidate.from_record(found | change), 0.1)
+    card = Scorecard()
+    card.found("S1", truth, heard)
+    return card.failures
+
+
 @pytest.mark.parametrize(
     ("change", "failures"),
     [
@@ -94,17 +101,25 @@ def test_the_service_does_not_outlive_a_killed_demo(tmp_path):
         ({"ra_deg": 191, "dec_deg": -20}, 0),
         ({"dec_deg": 35}, 1),
         ({"kind": "glitch"}, 1),
+        ({"far_hz": 0.01}, 1),
         (None, 1),
     ],
 )
-def test_a_missed_or_misplaced_event_is_a_failure(change, failures):
-    truth = Truth(0, "wave", "wave", 20, ra_deg=10, dec_deg=20)
-    card = Scorecard()
-    found = {"antenna": "S1", "id": "a", "gps_ns": 0, "kind": "wave", "snr": 20, "far_hz": 0}
-    found |= {"cause": "wave", "ra_deg": 11, "dec_deg": 20, "error90_deg": 4}
-    heard = None if change is None else Heard(Candidate.from_record(found | change), 0.1)
-    card.found("S1", truth, heard)
-    assert card.failures == failures
+def test_a_wave_that_is_missed_misplaced_or_common_is_a_failure(change, failures):
+    assert failures_of(Truth(0, "wave", "wave", 20, ra_deg=10, dec_deg=20), change) == failures
+
+
+@pytest.mark.parametrize(
+    ("cause", "change", "failures"),
+    [
+        ("creak", {"kind": "glitch"}, 0),
+        ("creak", {"far_hz": 0.01}, 0),
+        ("creak", {}, 1),
+        ("spike", {"far_hz": 0.01}, 1),
+    ],
+)
+def test_only_a_creak_may_pass_as_a_wave_and_it_must_not_stand_out(cause, change, failures):
+    assert failures_of(Truth(0, "glitch", cause, 20), change) == failures
 
 
 @pytest.mark.parametrize(("probability", "failures"), [(0.6, 0), (1.0, 1)])

@@ -188,7 +188,7 @@ def report(events, tests, live_s, plot):
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--hours", type=float, default=24)
-    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--seed", type=int, default=2)
     parser.add_argument("--plot", type=Path)
     options = parser.parse_args()
     report(*search(options.hours * HOUR_S, options.seed), options.plot)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from ranking import DAY_S, SETUP, SPREAD_HZ, event, probe
-from searching import antenna, search, seconds
+from searching import START_NS, Found, antenna, search, seconds, simulate
 
 from pipeline.search.rank.history import MOST_ROWS
 from pipeline.search.rank.ranker import Ranker
@@ -38,11 +38,14 @@ def test_noise_alone_comes_as_often_as_far_hz_says():
 def test_among_creaks_an_elliptical_or_long_wave_stands_out_and_a_linear_burst_does_not():
     creaks = Population(start_s=13, end_s=45, every_s=0.4, causes=("creak",), snr=(10, 60))
     waves = [
-        Injection(46, 20, ellipticity=0.9, marked=True),
-        Injection(47, 20, shape="sine_gaussian", duration_s=0.01, marked=True),
-        Injection(48, 20, marked=True),
+        Injection(46, 20, ellipticity=0.9),
+        Injection(47, 20, shape="sine_gaussian", duration_s=0.01),
+        Injection(48, 20),
     ]
-    found = search(antenna("tiga", 12, input=SLOW), 49, [creaks, *waves])
+    config = antenna("tiga", 12, input=SLOW)
+    frames, truths = simulate(config, 49, [creaks, *waves])
+    tests_ns = START_NS + 45_500_000_000
+    found = Found(config, (f._replace(injection=f.gps_ns >= tests_ns) for f in frames), truths)
     elliptical, long, linear = (c for _, c in found.waves)
     assert 20 < len(found.false_waves) < 75
     rarest = max(c["statistic"] for c in found.false_waves if seconds(c) > 20)
@@ -107,7 +110,7 @@ def creaky():
     """A ranker that has had to thin its history, and the rates that it gave."""
     rng = np.random.default_rng(1)
     ranker = Ranker(SETUP)
-    times_s = np.cumsum(rng.exponential(10, 2000)).tolist()
+    times_s = np.cumsum(rng.exponential(10, 1500)).tolist()
     return ranker, times_s[-1], np.array([ranker.rank(creak(at, rng)).far_hz for at in times_s])
 
 

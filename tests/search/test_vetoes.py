@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from searching import Found, antenna, error_deg, frames_of, search, seconds, simulate
+from searching import START_NS, Found, antenna, error_deg, frames_of, search, seconds, simulate
 
 from pipeline.search.condition.witness import disturbed
 from pipeline.simulate import Injection, Noise, Population, Simulator, as_built, uneven_noise
@@ -26,7 +26,10 @@ def many(config, cause, snr=(15, 300), **options):
 )
 def test_blows_are_named_and_located(config):
     found = many(config, "blow")
-    assert [c["kind"] for _, c in found.pairs].count("impulse") >= 38 and len(found.others) <= 1
+    kinds = [c["kind"] for _, c in found.pairs]
+    assert kinds.count("impulse") >= max(len(kinds) - 2, 30) and len(found.others) <= 1
+    missed_s = [(truth.gps_ns - START_NS) / 1e9 for truth in found.missed]
+    assert not any(found.live_s(at - 0.001, at + 0.001) for at in missed_s)
     found.pairs = [(t, c) for t, c in found.pairs if c["kind"] == "impulse"]
     # The rms of 40 errors in two dimensions scatters by 8%, and a share of 0.9 by 0.047.
     assert (

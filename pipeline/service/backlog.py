@@ -4,10 +4,13 @@ import threading
 from collections import deque
 from typing import NamedTuple
 
+from pipeline.events.segments import without
 from pipeline.search.trigger.dispatch import Trigger
 from pipeline.search.trigger.livetime import LiveTime
 
 CAPACITY = 128
+# A candidate's time lies within three samples of its trigger's, in a band of 500 Hz.
+_PEAK_NS = 3_000_000
 
 
 class Job(NamedTuple):
@@ -16,8 +19,12 @@ class Job(NamedTuple):
     """The GPS start and the monotonic time of arrival of each frame about it, the latest first."""
 
 
+def _worth(trigger: Trigger) -> tuple[bool, float]:
+    return not trigger.whitened.shadow, trigger.whitened.crossing.value
+
+
 class Backlog:
-    """When it is full the faintest trigger is shed, and the time about it is dead."""
+    """When it is full, second looks are shed and then the faintest triggers. Their time is dead."""
 
     def __init__(self, live: LiveTime) -> None:
         self.live = live
@@ -29,18 +36,23 @@ class Backlog:
         return len(self._jobs)
 
     def put(self, jobs: list[Job]) -> int:
-        """Never waits. Returns how many triggers were shed."""
+        """Never waits. Returns how many triggers were shed, not counting second looks."""
         with self._changed:
             self._jobs.extend(jobs)
-            shed = max(0, len(self._jobs) - CAPACITY)
-            for _ in range(shed):
-                loudness = [job.trigger.whitened.crossing.value for job in self._jobs]
-                faintest = loudness.index(min(loudness))
-                span = self._jobs[faintest].trigger.span
-                self.live.release(span, dead=[span])
-                del self._jobs[faintest]
+            shed = [self._shed() for _ in range(len(self._jobs) - CAPACITY)]
             self._changed.notify_all()
-            return shed
+            return sum(not trigger.whitened.shadow for trigger in shed)
+
+    def _shed(self) -> Trigger:
+        worth = [_worth(job.trigger) for job in self._jobs]
+        least = worth.index(min(worth))
+        trigger = self._jobs[least].trigger
+        del self._jobs[least]
+        dead = [trigger.span]
+        if trigger.whitened.shadow:  # the loud event itself has a trigger of its own
+            dead = without(dead, [(trigger.gps_ns - _PEAK_NS, trigger.gps_ns + _PEAK_NS)])
+        self.live.release(trigger.span, dead)
+        return trigger
 
     def wait_for_room(self, timeout_s: float) -> None:
         with self._changed:

@@ -25,6 +25,6 @@ BriefCandidate = view(
 )
 
 
-def standing(far_hz: float | None, injection: bool) -> dict[str, object]:
+def standing(far_hz: float | None, extrapolated: bool, injection: bool) -> dict[str, object]:
     """The keys by which a point of the timeline stands out among those of its kind."""
-    return {"far_hz": far_hz, "injection": injection}
+    return {"far_hz": far_hz, "far_extrapolated": extrapolated, "injection": injection}

@@ -66,7 +66,7 @@ class _Summary(msgspec.Struct):
 class _Candidates:
     """Reads a list once.
 
-    All are counted, at 34 bytes each; the loudest `most` of each kind are kept whole.
+    All are counted, at 35 bytes each; the loudest `most` of each kind are kept whole.
     """
 
     def __init__(self, path: Path, most: int) -> None:
@@ -78,6 +78,7 @@ class _Candidates:
         self._snrs = array("d")
         self._kinds = array("b")
         self._rates_hz = array("d")
+        self._extrapolated = array("b")
         self._injections = array("b")
         loudest: dict[str, list[tuple[float, int, Candidate, bytes]]] = {kind: [] for kind in KINDS}
         decoder = msgspec.json.Decoder(BriefCandidate)
@@ -101,6 +102,7 @@ class _Candidates:
             self._snrs.append(brief.snr)
             self._kinds.append(KINDS.index(brief.kind))
             self._rates_hz.append(math.nan if brief.far_hz is None else brief.far_hz)
+            self._extrapolated.append(brief.far_extrapolated)
             self._injections.append(INJECTION in brief.flags)
             heap = loudest[brief.kind]
             if len(heap) < most:
@@ -122,7 +124,11 @@ class _Candidates:
     def standing(self, seq: int) -> dict[str, object]:
         row = bisect_left(self._seqs, seq)
         far_hz = self._rates_hz[row]
-        return standing(None if math.isnan(far_hz) else far_hz, bool(self._injections[row]))
+        return standing(
+            None if math.isnan(far_hz) else far_hz,
+            bool(self._extrapolated[row]),
+            bool(self._injections[row]),
+        )
 
 
 def gather(

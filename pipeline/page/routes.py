@@ -169,7 +169,11 @@ class Page:
         unread = sorted(points.keys() - standings.keys(), key=lambda seq: -points[seq]["snr"])
         for seq in unread[:_LOOKUPS_AN_UPDATE]:
             brief = self._listing.read_brief(seq)
-            standings[seq] = standing(brief.far_hz, INJECTION in brief.flags) if brief else {}
+            standings[seq] = (
+                standing(brief.far_hz, brief.far_extrapolated, INJECTION in brief.flags)
+                if brief
+                else {}
+            )
         for seq, found in standings.items():
             points[seq] |= found
         return timeline

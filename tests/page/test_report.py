@@ -188,8 +188,8 @@ def test_waves_injections_spectra_and_long_names_are_told_apart_at_any_width(
     wave = records(replayed)[0]
     changes = [
         {"far_hz": 1e-9},
-        {"far_hz": 1e-6},
-        {"far_hz": 1 / 6},
+        {"far_hz": 1e-3, "far_extrapolated": True},
+        {"far_hz": 1 / 6, "far_extrapolated": False},
         {"far_hz": 1e-9, "flags": ["injection"], "snr": 99.0},
     ]
     waves = [

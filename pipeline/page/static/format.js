@@ -68,11 +68,12 @@ function flagText(flag) {
 }
 
 /** How a candidate, or a point of the timeline, stands out among its kind: a key of LOOKS, or "". */
-function lookOf({ kind, far_hz: far, flags, injection }) {
+function lookOf({ kind, far_hz: far, far_extrapolated: extrapolated, flags, injection }) {
   if (injection || (Array.isArray(flags) && flags.includes("injection"))) return "injection";
   if (kind !== "wave" || !known(far)) return "";
   if (far <= SIGNIFICANT_HZ) return "significant";
-  return far > NOISE_HZ ? "noise" : "";
+  // Beyond the background, a high rate only says that there is little background yet.
+  return far > NOISE_HZ && !extrapolated ? "noise" : "";
 }
 
 function nameOf(candidate) {

@@ -87,7 +87,7 @@ function showLatency({ state, latency, counts, live_s: live }) {
     return showTile("latency", total.toLocaleString("en"), known(live) ? `in ${duration(live)} of live time` : "", "Candidates");
   }
   if (!latency) return showTile("latency", "–", "no candidate since the start");
-  showTile("latency", shortTime(latency.median_s), `median · worst ${shortTime(latency.worst_s)} · ${counted(latency.candidates, "candidate")}`);
+  showTile("latency", shortTime(latency.median_s), `median · the worst was ${shortTime(latency.worst_s)}`);
 }
 
 function showBest(curve, current) {

@@ -21,7 +21,6 @@ from pipeline.physics.quadrupole import above_horizon, mode_amplitudes, mode_rot
 
 SourceModel: TypeAlias = Literal["wave", "scalar_tensor", "impulse"]
 """What strains the sphere: a wave of general relativity, one that also breathes, or a blow."""
-Source: TypeAlias = SourceModel
 
 _PLUS = np.diag([1.0, -1.0, 0.0])
 _CROSS = np.array([[0.0, 1.0, 0.0], [1.0, 0.0, 0.0], [0.0, 0.0, 0.0]])

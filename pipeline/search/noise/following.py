@@ -22,6 +22,12 @@ class SavedAntenna(msgspec.Struct, frozen=True):
     """Why tracking cannot follow, if it cannot."""
     direction_error_deg: float = 0.0
     """What tracking adds to the configuration's."""
+    lost_after_s: float | None = None
+    """How long the antenna had gone unconfirmed when it was lost.
+
+    The reach of tracking grows with that time. It stops growing here, or a sudden change would be
+    fitted away some minutes after it was reported.
+    """
 
 
 @dataclass(frozen=True)
@@ -46,12 +52,16 @@ class Antenna:
         if not tracks(setup):
             return self
         since_s = None if self.followed_ns is None else abs(gps_ns - self.followed_ns) / NS
+        if self.saved.lost_reason:
+            since_s = self.saved.lost_after_s
         samples = [chunk.samples for chunk in chunks]
         found = follow(setup.config, self.saved.tracked, setup.baseband, active, samples, since_s)
         if found.verdict == "not_enough_evidence":
             return replace(self, confirmed=False)
         tracked = found.antenna if found.changed else self.saved.tracked
-        antenna = self._with(SavedAntenna(tracked, found.reason, found.direction_error_deg))
+        lost_after_s = since_s if found.reason else None
+        saved = SavedAntenna(tracked, found.reason, found.direction_error_deg, lost_after_s)
+        antenna = self._with(saved)
         if found.verdict == "followed":
             return replace(antenna, followed_ns=gps_ns, confirmed=True)
         return replace(antenna, confirmed=False)

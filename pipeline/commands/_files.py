@@ -12,8 +12,8 @@ _OPTIONS = (
     click.option(
         "--start",
         metavar="TIME",
-        help="Of the first sample, for files that do not say: GPS seconds, 2026-05-17T16:53:02Z, or"
-        " 'name' to take each file's from its name.",
+        help="When the data begin, for files that do not say: GPS seconds, a time such as"
+        " 2026-05-17T16:53:02Z, or 'name' to take it from each file's name.",
     ),
     click.option(
         "--channels",
@@ -21,7 +21,9 @@ _OPTIONS = (
         help="Names for a file's channels, in its order; - skips one.  [default: the file's own, or"
         " else the configuration's]",
     ),
-    click.option("--dataset", metavar="NAME", help="The array or group, in a file with several."),
+    click.option(
+        "--dataset", metavar="NAME", help="Which array or group to read, if there are several."
+    ),
     click.option(
         "--quadratures", is_flag=True, help="The file's channels are pairs: a lock-in's X, then Y."
     ),
@@ -40,7 +42,10 @@ _OPTIONS = (
         help="Raw samples are planar in blocks: N of each channel in turn.",
     ),
     click.option(
-        "--header-bytes", type=click.IntRange(0), metavar="N", help="To skip before raw samples."
+        "--header-bytes",
+        type=click.IntRange(0),
+        metavar="N",
+        help="Skip this many bytes before raw samples.",
     ),
 )
 _NAMES = (

@@ -10,10 +10,18 @@ from pipeline.errors import InputError, require
 
 @click.command()
 @click.argument("source")
-@click.option("--broker", required=True, help="HOST:PORT, or several with commas between.")
-@click.option("--topic", required=True)
 @click.option(
-    "--cursor", required=True, type=click.Path(path_type=Path), help="Keeps the place between runs."
+    "--broker",
+    required=True,
+    metavar="HOST:PORT",
+    help="The Kafka broker, or several with commas between.",
+)
+@click.option("--topic", required=True, help="The Kafka topic.")
+@click.option(
+    "--cursor",
+    required=True,
+    type=click.Path(path_type=Path),
+    help="A file that remembers what has been sent.",
 )
 @click.option(
     "--far-hz", default=1e-5, type=float, help="Send waves whose false-alarm rate is at most this."
@@ -28,7 +36,7 @@ from pipeline.errors import InputError, require
     "--backlog",
     default=0,
     type=click.IntRange(min=0),
-    help="With a new cursor: a service's past to read.",
+    help="With a new cursor, start this many candidates back.",
 )
 @click.option("--http", metavar="HOST:PORT", help="Serve /metrics and /healthz here.")
 @key_option
@@ -47,8 +55,8 @@ def command(
     """Publish significant waves to Kafka, with their sky maps.
 
     SOURCE is a list of candidates or coincidences, a service's configuration (.toml), or
-    ENDPOINT,RECOVERY_ENDPOINT[,SERVER.key]. Simulated and replayed events are marked as tests.
-    If the broker cannot take alerts, the log says why within half a minute.
+    ENDPOINT,RECOVERY_ENDPOINT[,SERVER.key]. Simulated, replayed and injected events are marked as
+    tests. If the broker cannot take alerts, the log says why within half a minute.
     """
     from pipeline.logs import configure
     from pipeline.network.alerts import Bridge

@@ -14,10 +14,10 @@ import click
     help="The file to write. An earlier backup is replaced once the new one is whole.",
 )
 def command(config_path: Path, out: Path) -> None:
-    """Copy the journal to one file, in one pass, whether or not the service is running.
+    """Copy the service's journal to one file.
 
-    The copy holds the candidates, the live time and the saved models as they stood when it began.
-    `restore` puts it back, and `export` reads it.
+    The service may be running. The copy holds the candidates, the live time and the saved models as
+    they stood when it began. `restore` puts it back, and `export` reads it.
     """
     from pipeline.config.schema import load_config
     from pipeline.journal.backup import back_up

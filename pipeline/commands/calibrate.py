@@ -26,11 +26,11 @@ _NEW_FILE = click.Path(dir_okay=False, path_type=Path)
 )
 @file_options
 def command(config: Path, inputs: tuple[Path, ...], out: Path, files: "FileOptions") -> None:
-    """Fit the antenna to a recording, and write its configuration.
+    """Fit the antenna as built, from its noise or from blows.
 
-    CONFIG holds the design values. With no BLOWS, a few minutes of the antenna's own noise are
-    enough. BLOWS is a table of hammer blows or calibrator pulses, with the columns gps_s,
-    theta_deg, phi_deg and, optionally, impulse_newton_s.
+    CONFIG holds the design values, and a RECORDING is any file that `replay` reads. With no BLOWS,
+    a few minutes of the antenna's own noise are enough. BLOWS is a table of hammer blows or
+    calibrator pulses, with the columns gps_s, theta_deg, phi_deg and, optionally, impulse_newton_s.
     """
     from tqdm import tqdm
 

@@ -26,7 +26,10 @@ _EXPORTED_FREQUENCIES = 1501
     help="Write the model's response (.csv or .npz), as a template for input.response_table.",
 )
 def command(path: Path, export_response: Path | None) -> None:
-    """Check a configuration, with its response table and keys, and summarize it."""
+    """Check a configuration, and summarize it.
+
+    The response table and the key files that it names are checked too.
+    """
     from pipeline.config.schema import load_config
 
     config = load_config(path)

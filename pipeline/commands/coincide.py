@@ -14,7 +14,7 @@ from pipeline.errors import InputError
     "--out",
     required=True,
     type=click.Path(path_type=Path),
-    help="Replaced; or, when live, appended to.",
+    help="X.jsonl, for the coincidences. A live run appends to it.",
 )
 @click.option(
     "--slides",
@@ -41,13 +41,13 @@ from pipeline.errors import InputError
     "--table-error-s",
     default=0.01,
     type=click.FloatRange(0, 1),
-    help="Of a table with no time_error_s.",
+    help="The time error of a partner's table that gives none.",
 )
 @click.option(
     "--history",
     default=10_000,
     type=click.IntRange(10, 1_000_000),
-    help="Waves kept of each live site.",
+    help="When live, keep this many waves of each site.",
 )
 @key_option
 def command(

@@ -14,8 +14,15 @@ from pipeline.commands._signals import stop_on_signals
 @click.option(
     "--network", is_flag=True, help="Add a second antenna, and pair the two with `coincide`."
 )
-@click.option("--events", default=8, type=click.IntRange(1, 10_000), help="End after this many.")
-@click.option("--seed", default=1, type=click.IntRange(0), help="Of the noise and the sources.")
+@click.option(
+    "--events", default=8, type=click.IntRange(1, 10_000), help="End after this many events."
+)
+@click.option(
+    "--seed",
+    default=1,
+    type=click.IntRange(0),
+    help="Draws the antenna, its noise and the sources.",
+)
 def command(keep_running: bool, network: bool, events: int, seed: int) -> int:
     """Calibrate and search a simulated antenna, live.
 

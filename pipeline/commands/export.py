@@ -18,7 +18,7 @@ from pipeline.events.kinds import KINDS
     "--kind",
     multiple=True,
     type=click.Choice(KINDS),
-    help="Only these kinds.",
+    help="Keep only this kind. May be repeated.",
 )
 @key_option
 def command(source: str, out: Path, kind: tuple[str, ...], key: Path | None) -> None:

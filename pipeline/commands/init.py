@@ -15,7 +15,9 @@ from pipeline.errors import InputError
 )
 @click.option("--force", is_flag=True, help="Replace the file if it exists.")
 def command(path: Path, name: str, force: bool) -> None:
-    """Write a commented configuration to PATH (antenna.toml; - for standard output).
+    """Write a commented configuration, for you to edit.
+
+    PATH is antenna.toml by default, or - for standard output. The presets are:
 
     \b
     tiga       a sphere near 3.2 kHz with six transducers

@@ -1,5 +1,6 @@
-"""The `spherewatch` command: finds each subcommand in the module of its name and reports mistakes
-on one line.
+"""The `spherewatch` command.
+
+It finds each subcommand in the module of its name, and reports mistakes on one line.
 """
 
 import importlib
@@ -11,6 +12,15 @@ import click
 
 from pipeline import commands
 from pipeline.errors import InputError
+
+_SECTIONS = {
+    "Setting up": ("demo", "init", "check", "calibrate", "simulate"),
+    "Recorded data": ("replay", "report", "efficiency", "followup", "reconstruct"),
+    "The service": ("run", "record", "tracked", "reset", "backup", "restore", "prune", "keys"),
+    "Candidates": ("listen", "export", "coincide", "skymap", "alerts"),
+    "The paper": ("solve", "validate"),
+}
+"""How the help lists the commands."""
 
 
 class _Commands(click.Group):
@@ -26,6 +36,21 @@ class _Commands(click.Group):
         command: click.Command = importlib.import_module(f"{commands.__name__}.{cmd_name}").command
         return command
 
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        names = self.list_commands(ctx)
+        width = max(map(len, names))
+        listed = {name for section in _SECTIONS.values() for name in section}
+        others = tuple(name for name in names if name not in listed)
+        for title, section in (_SECTIONS | {"Others": others}).items():
+            rows = [
+                (name.ljust(width), command.get_short_help_str(limit=formatter.width))
+                for name in section
+                if (command := self.get_command(ctx, name))
+            ]
+            if rows:
+                with formatter.section(title):
+                    formatter.write_dl(rows)
+
 
 @click.group(
     cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "show_default": True}
@@ -34,13 +59,13 @@ class _Commands(click.Group):
 def cli() -> None:
     """Online burst search and localization for a spherical gravitational-wave antenna.
 
-    Start with `spherewatch demo`.
+    Start with `spherewatch demo`. `spherewatch COMMAND --help` describes each command. CONFIG is
+    always an antenna's configuration file, which `init` writes.
     """
 
 
 def main() -> None:
-    # The matrices are small: BLAS threads would only spin. This must precede the first import of
-    # numpy.
+    # The matrices are small, so BLAS threads would only spin. It must be set before numpy loads.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
     try:

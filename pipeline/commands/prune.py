@@ -24,10 +24,10 @@ from pipeline.errors import InputError
     help="The archive, X.jsonl, which must be new.",
 )
 def command(config_path: Path, older_than_days: float, below_snr: float, out: Path) -> None:
-    """Move old, faint candidates from the journal to a list, whether or not the service is running.
+    """Move old, faint candidates from the journal to a file.
 
-    Consumers that ask for them are told that they are in that archive. The live time and the
-    false-alarm rates do not change, and the journal reuses the space.
+    The service may be running. Consumers that ask for those candidates are told which file has
+    them. The live time and the false-alarm rates do not change, and the journal reuses the space.
     """
     from pipeline.config.schema import load_config
     from pipeline.journal.pruning import LEAST_AGE_DAYS, MOST_AGE_DAYS, prune

@@ -21,9 +21,10 @@ from pipeline.errors import InputError
     "--seconds", type=click.FloatRange(0, min_open=True), help="Stop after this much data."
 )
 def command(config_path: Path, out: Path, seconds: float | None) -> None:
-    """Save the frames on input.endpoint exactly as they come, until SIGTERM or SIGINT.
+    """Save the live frames to a file, for `replay`.
 
-    Frames that do not fit the configuration are saved too, so that a corrected one can replay them.
+    It subscribes to input.endpoint beside the service, until Ctrl-C or SIGTERM. Frames that do not
+    fit the configuration are saved too, so that a corrected one can replay them.
     """
     ending = endings()
 

@@ -26,12 +26,12 @@ if TYPE_CHECKING:
     "--out",
     required=True,
     type=click.Path(path_type=Path),
-    help="X.jsonl; the live time goes to X.segments.",
+    help="X.jsonl, for the candidates. The live time goes to X.segments.",
 )
 @click.option(
     "--split",
     is_flag=True,
-    help="Cut the work by time among Dask workers. The options below imply it.",
+    help="Cut the work by time among Dask workers. The next three imply it.",
 )
 @click.option(
     "--workers", type=click.IntRange(1, 1024), help="Local processes.  [default: one for each core]"
@@ -59,8 +59,9 @@ def command(
 ) -> None:
     """Search recorded data, exactly as the service would have.
 
-    A recording is msgpack frames, or a GWF, HDF5, TDMS, WAV, NumPy or raw binary file. Several are
-    read as one stream.
+    A RECORDING is a file from `record` or `simulate`, or a GWF, HDF5, TDMS, WAV, NumPy or raw
+    binary file. Several are read as one stream. The first search.warmup_s of data serve only to
+    learn the noise. `report` draws the result.
     """
     import structlog
 
@@ -110,6 +111,11 @@ def command(
     log = structlog.get_logger()
     if not found.live_ns:
         log.warning("nothing was searched", reason=idle_reason)
+    if summary["calibration_stale"]:
+        log.warning(
+            "calibration is stale, so directions may be wrong; see `spherewatch calibrate`",
+            reason=summary["calibration_reason"],
+        )
     log.info(
         "replayed",
         candidates=found.count,

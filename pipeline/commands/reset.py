@@ -9,13 +9,14 @@ from pipeline.errors import InputError
 
 @click.command("reset")
 @click.argument("config_path", metavar="CONFIG", type=click.Path(path_type=Path))
-@click.option("--simulated", is_flag=True, help="Forget that of simulated data instead.")
+@click.option("--simulated", is_flag=True, help="Forget the background of simulated data instead.")
 def command(config_path: Path, simulated: bool) -> None:
-    """Forget the background from which false-alarm rates are counted, and count it afresh.
+    """Start counting false-alarm rates afresh.
 
-    Use it after the antenna has been repaired, or after test signals that were not marked. A
-    running service does it within a second, and a stopped one when it starts. Candidates, live
-    time and the noise model are kept.
+    The service forgets its background: the earlier events against which new ones are ranked. Use it
+    after the antenna has been repaired, or after test signals that were not marked. A running
+    service does it within a second, and a stopped one when it starts. Candidates, live time and the
+    noise model are kept.
     """
     from pipeline.config.schema import load_config
     from pipeline.journal import database

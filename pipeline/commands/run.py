@@ -12,9 +12,11 @@ from pipeline.commands._signals import endings, hangups
 @click.command("run")
 @click.argument("config_path", metavar="CONFIG", type=click.Path(path_type=Path))
 def command(config_path: Path) -> int:
-    """Search the live stream and publish candidates, until SIGTERM or SIGINT.
+    """Search the live stream, and publish candidates.
 
-    SIGHUP makes it take up a changed description of the antenna, with no loss of data.
+    The frames come from input.endpoint, and the control-room page is at output.http. Ctrl-C or
+    SIGTERM stops it. SIGHUP makes it read CONFIG again and take up a new calibration, with no loss
+    of data.
     """
     ending = endings()  # before the imports, so that an early signal is no crash
     reloads = hangups()

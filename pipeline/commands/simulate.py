@@ -42,11 +42,13 @@ _POSITIVE = _Number(1e-6, 1e9)
 )
 @click.option("--out", type=_FILE, help="Write a recording instead of publishing. Needs --seconds.")
 @click.option("--seconds", type=_POSITIVE, help="Length of the stream.  [default: endless]")
-@click.option("--seed", type=click.IntRange(0), default=0, help="Of everything random.")
+@click.option(
+    "--seed", type=click.IntRange(0), default=0, help="The same seed gives the same data."
+)
 @click.option(
     "--start-gps",
     type=_Number(0, 3e9),
-    help="In seconds.  [default: now; for a recording, 1400000000]",
+    help="The first sample's GPS time, in seconds.  [default: now; for a recording, 1400000000]",
 )
 @click.option(
     "--every",
@@ -55,25 +57,35 @@ _POSITIVE = _Number(1e-6, 1e9)
 )
 @click.option("--snr", type=_POSITIVE, default=20.0, help="Optimal SNR of those injections.")
 @click.option(
-    "--cause", type=_CAUSES, multiple=True, default=["wave"], help="Repeat to take several in turn."
+    "--cause",
+    type=_CAUSES,
+    multiple=True,
+    default=["wave"],
+    help="What to inject. Repeat it to take several in turn.",
 )
 @click.option(
-    "--shape", type=_SHAPES, multiple=True, default=["burst"], help="Of the waves. Repeat likewise."
+    "--shape",
+    type=_SHAPES,
+    multiple=True,
+    default=["burst"],
+    help="The waves' shape. Repeat it likewise.",
 )
 @click.option(
     "--as-built",
     type=click.IntRange(0),
     metavar="SEED",
-    help="Draw an imperfect antenna about the design.",
+    help="Give the antenna random departures from its design.",
 )
 @click.option(
     "--imperfect-readout",
     type=click.IntRange(0),
     metavar="SEED",
-    help="Draw each channel's phase and delay, and cross-talk.",
+    help="Give the channels random phases, delays and cross-talk.",
 )
 @click.option(
-    "--mark-injections", is_flag=True, help="Mark the frames about each wave as a test signal's."
+    "--mark-injections",
+    is_flag=True,
+    help="Mark each wave as a test signal, to keep it out of the background.",
 )
 @click.option(
     "--stamp-error",
@@ -82,7 +94,7 @@ _POSITIVE = _Number(1e-6, 1e9)
     help="Scatter of the time stamps.  [default: input.stamp_error_s]",
 )
 @click.option(
-    "--crystal-ppm", type=_Number(-1e4, 1e4), help="How much too fast the converter runs."
+    "--crystal-ppm", type=_Number(-1e4, 1e4), help="How much too fast the sampling clock runs."
 )
 @click.option("--truth", type=_FILE, help="Write what was injected, as JSON lines.")
 @click.option("--blows", type=_FILE, help="Write the blows as a table for `calibrate`.")
@@ -98,7 +110,8 @@ _POSITIVE = _Number(1e-6, 1e9)
     "--dtype",
     type=click.Choice([order + kind for order in "<>" for kind in _KINDS]),
     metavar="TYPE",
-    help=f"< or >, then one of {', '.join(_KINDS)}.  [default: <f4; <c8 with input.heterodyne_hz]",
+    help=f"The samples' type: < or >, then one of {', '.join(_KINDS)}."
+    "  [default: <f4; <c8 with input.heterodyne_hz]",
 )
 @click.option(
     "--speed",
@@ -121,10 +134,10 @@ _POSITIVE = _Number(1e-6, 1e9)
     "--allow-unencrypted-network", is_flag=True, help="Publish beyond loopback without keys."
 )
 def command(**given: Any) -> None:
-    """Simulate the antenna: publish its frames, or write them to a recording.
+    """Simulate the antenna, live or to a file.
 
-    Injections begin after the warm-up. SIGTERM or Ctrl-C ends the stream after a whole frame, with
-    status 0.
+    It publishes frames as an acquisition system would, or with --out writes a recording. Injections
+    begin after the warm-up. Ctrl-C or SIGTERM ends the stream after a whole frame, with status 0.
     """
     stop = stop_on_signals()
 

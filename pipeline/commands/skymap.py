@@ -12,10 +12,10 @@ from pipeline.errors import InputError
     "--out", required=True, type=click.Path(path_type=Path), help="The FITS file to write."
 )
 def command(events: Path, event_id: str | None, out: Path) -> None:
-    """Write the sky map of a candidate or a coincidence, as multi-order HEALPix FITS.
+    """Write an event's sky map, as multi-order HEALPix FITS.
 
-    EVENTS is a list (.jsonl). Without an ID, the map is of its wave with the lowest false-alarm
-    rate.
+    EVENTS is a list (.jsonl) of candidates or coincidences. Without an ID, the map is of its wave
+    with the lowest false-alarm rate.
     """
     import gzip
 

@@ -78,13 +78,13 @@ def _states(
 @click.option(
     "--polarization",
     callback=_states,
-    help="Find the direction of this known one: psi3=0.2+0.1j,psi4=1.",
+    help="Find the direction of a known polarization, such as psi3=0.2+0.1j,psi4=1.",
 )
 @click.option(
     "--direction",
     type=(float, float),
     metavar="BETA GAMMA",
-    help="Find the polarization from here (deg).",
+    help="Find the polarization of a wave from this direction, in degrees.",
 )
 @click.option(
     "--keep",

@@ -11,14 +11,22 @@ _FILE = click.Path(dir_okay=False, path_type=Path)
 @click.argument("config_path", metavar="CONFIG", type=_FILE)
 @click.option("--out", required=True, type=_FILE, help="The configuration to write.")
 @click.option(
-    "--calibration", metavar="NAME", help="The one that a candidate names, not the latest."
+    "--calibration",
+    metavar="NAME",
+    help="Write the calibration that a candidate names, not the latest.",
 )
-@click.option("--replay", metavar="X.jsonl", type=_FILE, help="From this replay, not the service.")
+@click.option(
+    "--replay",
+    metavar="X.jsonl",
+    type=_FILE,
+    help="Take it from this replay, not from the service.",
+)
 def command(config_path: Path, out: Path, calibration: str | None, replay: Path | None) -> None:
-    """Write the antenna as it has been tracked, as a complete configuration.
+    """Write out the antenna as the search has tracked it.
 
-    It comes from the journal of CONFIG's service, running or not, or from the end of a replay.
-    Everything but the antenna's description is CONFIG's.
+    The search follows slow changes in resonances, gains and phases. This writes CONFIG again with
+    those changes in it. They come from the journal of CONFIG's service, running or not, or from the
+    end of a replay.
     """
     from pipeline.archive.tracked import stored_calibration, with_description
     from pipeline.config.schema import config_text, load_config

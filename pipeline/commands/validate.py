@@ -30,7 +30,7 @@ from pipeline.errors import require
 @click.option(
     "--snrs", type=click.IntRange(5, 1000), default=100, help="Number of SNRs in Figure 2."
 )
-@click.option("--seed", type=click.IntRange(0), default=1)
+@click.option("--seed", type=click.IntRange(0), default=1, help="Of the noise.")
 def command(out: Path, plots: bool, minima: int, trials: int, snrs: int, seed: int) -> None:
     """Rerun the paper's experiments and draw them. Exits 1 if one disagrees with theory."""
     import numpy as np

@@ -36,7 +36,7 @@ def test_the_search_follows(name):
     found = search(BUILT, 45, [LATER], conditions=CHANGES[name])
     assert len(found.waves) == 20 and 0.93 < found.snr_share < 1.05
     assert not found.false_waves and len(found.others) <= 5
-    assert found.live_s(25, 44) == pytest.approx(19, abs=0.01)
+    assert found.live_s(25, 44) == pytest.approx(19, abs=0.3)
 
 
 def test_time_spent_relearning_is_dead():

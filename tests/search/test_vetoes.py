@@ -90,7 +90,8 @@ def test_a_loud_glitch_neither_hides_a_wave_beside_it_nor_changes_later_snrs(cau
         for extra in ([], [Injection(20, 300, cause)])
     )
     assert [c["snr"] for _, c in beside.waves] == pytest.approx(
-        [c["snr"] for _, c in alone.waves], rel=0.015
+        [c["snr"] for _, c in alone.waves],
+        abs=0.4,  # noise alone scatters an SNR by 1
     )
     assert len(beside.candidates) == 4
 

@@ -25,7 +25,7 @@ def test_a_new_calibration_is_taken_up_with_no_lost_data_and_all_else_is_refused
         _, before = service.hear()
         second = replace(first, calibration=replace(first.calibration, direction_error_deg=5.0))
         reload(service, config_text(second, tmp_path), "taken")
-        service.play(1)
+        service.status(playing=True, calibration=calibration_name(second))
         _, after = service.hear()
         assert before["calibration"] == calibration_name(first)
         assert after["calibration"] == calibration_name(second) != before["calibration"]

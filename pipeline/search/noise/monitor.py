@@ -26,6 +26,10 @@ _BROKEN_SIGMAS = 6.0
 _SUSPECT_SIGMAS = 4.5
 # Power that is wrong by this factor makes a trigger of SNR 7 out of one of 5.7, which are common.
 _BROKEN_RATIO = 1.5
+# A line that wanders out of its notch spoils only the templates at its frequency. Their crossings
+# are judged by the noise about them, so up to this ratio the search goes on while it is refitted.
+_LINE_RATIO = 3.0
+_LINE_SHARE = 0.2
 # A change in the level counts as a jump from 5 standard deviations and 3% on.
 _JUMP_SIGMAS = 5
 _LEAST_JUMP = 0.03
@@ -183,7 +187,10 @@ class Monitor:
             return Verdict.FITS
         sigmas = departures(model, ratios, steps[:, None])
         broken = (sigmas > _BROKEN_SIGMAS) & (ratios > _BROKEN_RATIO)
-        if broken[:, model.channels :].any():
-            return Verdict.BROKEN
+        spoilt = broken[:, model.channels :].any(axis=0)
+        if spoilt.any():
+            mild = ratios[:, model.channels :].max() < _LINE_RATIO
+            confined = spoilt.mean() <= _LINE_SHARE
+            return Verdict.DRIFTED if mild and confined else Verdict.BROKEN
         drifted = steps[-1] >= _DRIFT_STEPS and sigmas[-1].max() >= _DRIFTED_SIGMAS
         return Verdict.DRIFTED if drifted else Verdict.FITS

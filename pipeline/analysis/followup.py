@@ -184,7 +184,7 @@ def follow_up(
         trials = _draw_trials(result, survey, target, waveform, injections, rng)
         frames = data.about(_to_read(_span_of(trials), config))
         advance = progress("injecting", injections, "waves")
-        found = loudness_of_trials(setup, frames, axes, waveform, trials, survey.reach_s, advance)
+        found = loudness_of_trials(setup, frames, axes, waveform, trials, survey, advance)
         _add_limit(result, waveform, trials, [each > _threshold(result) for each in found])
     return result
 
@@ -226,7 +226,11 @@ def _span_of(trials: list[Trial]) -> Segment:
 
 
 def _why_dead(data: Recordings, survey: Survey) -> str:
-    vetoed = "a disturbance vetoes it" if within(survey.vetoed, survey.window) else ""
+    vetoed = (
+        "a disturbance or a loud event nearby vetoes it"
+        if within(survey.vetoed, survey.window)
+        else ""
+    )
     known = data.why_outside(survey.window) or survey.state_in_window or vetoed
     return known or "the data have a gap or a disturbance then"
 

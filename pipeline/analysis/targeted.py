@@ -226,6 +226,17 @@ def _best_directions(
     return peaks, passed
 
 
+def echo_of(model: Model) -> tuple[Reals, Reals]:
+    """Lags in seconds, and the most of an event's squared SNR that shows so far from it or more."""
+    size = 2 * model.size
+    burst = _Level(0.0, np.array([model.baseband.centre_hz]), model, size)
+    response = model.wave_response(size)[burst.bins[0], :, :_MODES] * burst.gains[0, :, None, None]
+    series = np.fft.ifft(response.conj().swapaxes(1, 2) @ response, size, axis=0)[: model.size]
+    power = (np.abs(series) ** 2).sum(axis=(1, 2))
+    shares = np.maximum.accumulate(power[::-1])[::-1] / power[0]
+    return np.arange(model.size) / model.baseband.rate_hz, shares
+
+
 def follows(earlier: Searched, later: Searched) -> bool:
     """Whether the two are one unbroken run of the same channels."""
     baseband = earlier.model.baseband

@@ -1,15 +1,17 @@
 """One pass of the targeted search over a window and the time about it, with the search's vetoes."""
 
 from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 from pipeline.analysis.livetime import LiveClock
-from pipeline.analysis.targeted import TargetedSearch
+from pipeline.analysis.targeted import TargetedSearch, echo_of
 from pipeline.analysis.trials import run_trials
 from pipeline.analysis.waves import Trial, Waveform
 from pipeline.events.candidate import Candidate
+from pipeline.events.kinds import INJECTION
 from pipeline.events.segments import Segment, union, within, without
 from pipeline.formats.frames import Frame, FrameError
 from pipeline.physics.arrays import Reals
@@ -23,6 +25,7 @@ from pipeline.search.setup import Setup
 _LISTED_PEAKS = 500
 # A wave's loudest template lies within this of the wave itself, whatever the antenna.
 _LEAST_REACH_S = 0.02
+_FAINT_ECHO_SNR2 = 4.0  # what noise gives on average
 
 
 class Survey:
@@ -58,8 +61,12 @@ class Survey:
         self.candidates = [each for each in results if isinstance(each, Candidate)]
         if setup.config.input.injection_times:
             self.marked += read_injection_times(Path(setup.config.input.injection_times))
-        self.marked = within(union(self.marked), around)
-        self.vetoed = vetoed_spans(self.candidates, self.reach_s)
+        tests = [each for each in self.candidates if INJECTION in each.flags]
+        self.marked = within(union([*self.marked, *map(self.span_of, tests)]), around)
+        # A loud wave outside the window is not to be found again, by its echo, inside it.
+        outside = [each for each in self.candidates if not window[0] <= each.gps_ns < window[1]]
+        echoes = within(map(self.span_of, outside), window)
+        self.vetoed = union([*self.vetoed_by(self.candidates), *echoes])
         searched = union(each for each in results if isinstance(each, tuple))
         self.live = within(without(searched, self.vetoed), around)
         self._peaks = targeted.peaks()
@@ -79,6 +86,25 @@ class Survey:
         counted = (readings >= 0) & (readings < len(loudest) * live_ns)
         np.maximum.at(loudest, readings[counted] // live_ns, self._peaks["statistic"][counted])
         return loudest
+
+    def span_of(self, candidate: Candidate) -> Segment:
+        """The time in which it shows in the statistic."""
+        lags_s, shares = self._echo
+        echo_s = lags_s[shares * candidate.snr**2 > _FAINT_ECHO_SNR2].max(initial=0)
+        reach_ns = round((max(self.reach_s, echo_s) + 2 * (candidate.duration_s or 0)) * NS)
+        return candidate.gps_ns - reach_ns, candidate.gps_ns + reach_ns
+
+    def vetoed_by(self, candidates: Iterable[Candidate]) -> list[Segment]:
+        """About each candidate that is no wave, or that an auxiliary channel saw too."""
+        return union(
+            self.span_of(each)
+            for each in candidates
+            if each.kind != "wave" or any(flag.startswith("auxiliary:") for flag in each.flags)
+        )
+
+    @cached_property
+    def _echo(self) -> tuple[Reals, Reals]:
+        return echo_of(self._model) if self._model else (np.zeros(1), np.zeros(1))
 
     def _watched(self, frames: Iterable[Frame | FrameError]) -> Iterator[Frame | FrameError]:
         """Notes the marked frames, and how the search stands in the middle of the window."""
@@ -146,31 +172,18 @@ def _cut(frame: Frame, gps_ns: int, sample_ns: float) -> list[Frame]:
     return [head, tail]
 
 
-def _about(candidate: Candidate, reach_s: float) -> Segment:
-    reach_ns = round((reach_s + 2 * (candidate.duration_s or 0)) * NS)
-    return candidate.gps_ns - reach_ns, candidate.gps_ns + reach_ns
-
-
-def vetoed_spans(candidates: Iterable[Candidate], reach_s: float) -> list[Segment]:
-    """About each candidate that is no wave, or that an auxiliary channel saw too."""
-    return union(
-        _about(each, reach_s)
-        for each in candidates
-        if each.kind != "wave" or any(flag.startswith("auxiliary:") for flag in each.flags)
-    )
-
-
 def loudness_of_trials(
     setup: Setup,
     frames: Iterable[Frame | FrameError],
     axes: Reals,
     waveform: Waveform,
     trials: list[Trial],
-    reach_s: float,
+    survey: Survey,
     progress: Callable[[int], object],
 ) -> list[float]:
     """The statistic that each injection gets: 0 if it is vetoed, or lost in any other way."""
     targeted = TargetedSearch(setup.config.antenna.site, axes)
+    reach_s = survey.reach_s
     targeted.wanted_ns = (0, 0)  # only the copies, which hold the waves, need search anything
 
     def span_of(trial: Trial) -> Segment:
@@ -180,7 +193,7 @@ def loudness_of_trials(
     def attempt(trial: Trial, search: Callable[[], list[Event]], listener: TargetedSearch) -> float:
         listener.wanted_ns = span_of(trial)
         candidates = [event.candidate for event in search() if event.candidate]
-        clock = LiveClock(without([span_of(trial)], vetoed_spans(candidates, reach_s)))
+        clock = LiveClock(without([span_of(trial)], survey.vetoed_by(candidates)))
         peaks = listener.peaks()
         return float(peaks["statistic"][clock.readings(peaks["gps_ns"]) >= 0].max(initial=0))
 

@@ -8,6 +8,7 @@ direction counts. It is not maximized over time or phase.
 import sys
 
 import numpy as np
+from scipy.signal import czt
 
 from pipeline.analysis import read_waveform
 from pipeline.analysis.excerpting import Keeper, excerpt_of_kept
@@ -25,9 +26,10 @@ from pipeline.simulate.signals import build_signal
 SNR = 30.0
 EACH = 25
 NS = 10**9
+# Each with its noise, and the seconds between waves.
 ANTENNAS = {
-    "as built": (with_imperfect_readout(as_built(preset("tiga"), 1), 1), None),
-    "narrow": (preset("tiga"), Noise(4.2, 1e-16)),
+    "as built": (with_imperfect_readout(as_built(preset("tiga"), 1), 1), None, 3),
+    "narrow": (preset("tiga"), Noise(4.2, 1e-16), 8),
 }
 SHAPES = {
     "burst": {},
@@ -54,30 +56,39 @@ def true_spectrum(config, injection, truth, frequency_hz, from_ns):
     return modes * delay[:, None] * truth.strain / unit.strain
 
 
+def fourier_sum(values, x, y):
+    """Σ values(x) exp(2πi x y), along the first axis. Both grids are even."""
+    turn = 2j * np.pi * (x[1] - x[0])
+    sums = czt(values, len(y), np.exp(turn * (y[1] - y[0])), np.exp(-turn * y[0]), axis=0)
+    return sums * np.exp(2j * np.pi * x[0] * y)[:, None]
+
+
 def score(config, model, injection, truth, wave):
     """The match, the share of the truth within two standard deviations, and hrss over truth."""
     size = 4 * model.size
     frequency_hz = model.baseband.frequencies_hz(size)
     low_hz, high_hz = config.search.band_hz
     bins = np.flatnonzero((frequency_hz >= low_hz) & (frequency_hz <= high_hz))
+    bins = bins[np.argsort(frequency_hz[bins])]
     frequency_hz = frequency_hz[bins]
     true = true_spectrum(config, injection, truth, frequency_hz, wave.subject.gps_ns)
-    waves = np.exp(2j * np.pi * np.outer(frequency_hz, wave.time_s))
-    found = waves.conj() @ np.column_stack([wave.h_plus, wave.h_cross]) @ patterns_of(wave)
+    strain = np.column_stack([wave.h_plus, wave.h_cross])
+    found = fourier_sum(strain, wave.time_s, -frequency_hz) @ patterns_of(wave)
     response = model.wave_response(size)[bins]
     a, b = (np.einsum("fcm,fm->fc", response, each) for each in (true, found))
     match = np.vdot(a, b).real / (np.linalg.norm(a) * np.linalg.norm(b))
 
     inside = (frequency_hz >= wave.band_hz[0]) & (frequency_hz <= wave.band_hz[1])
     step_hz = model.baseband.rate_hz / size
-    analytic = 2 * step_hz * waves[inside].T @ true[inside] @ np.linalg.pinv(patterns_of(wave))
+    polarizations = true[inside] @ np.linalg.pinv(patterns_of(wave))
+    analytic = 2 * step_hz * fourier_sum(polarizations, frequency_hz[inside], wave.time_s)
     size = np.linalg.norm(analytic, axis=1)
     held = np.abs(analytic.real - wave.analytic.real) <= 2 * wave.error
     hrss_ratio = np.linalg.norm(wave.analytic) / np.linalg.norm(analytic)
     return match, held[size > 0.1 * size.max()].mean(), hrss_ratio
 
 
-def measure(config, noise, shapes, seed=1):
+def measure(config, noise, every_s, shapes, seed=1):
     """For each shape and source of data: rows of what `score` gives."""
     rng = np.random.default_rng(seed)
     simulator = Simulator(config, seed, noise)
@@ -85,7 +96,7 @@ def measure(config, noise, shapes, seed=1):
     planned = []
     for index, name in enumerate(list(shapes) * EACH):
         injection = Injection(
-            60 + 3 * index + rng.random(),
+            70 + every_s * index + rng.random(),
             SNR,
             frequency_hz=(low_hz + high_hz) / 2 + rng.uniform(-0.2, 0.2) * (high_hz - low_hz),
             axis=tuple(rng.standard_normal(3)),
@@ -98,7 +109,7 @@ def measure(config, noise, shapes, seed=1):
         planned.append((name, injection, truth, Keeper(truth.gps_ns, 0.2, 0.2)))
 
     def frames():
-        while simulator.time_s < planned[-1][1].time_s + 5:
+        while simulator.time_s < planned[-1][1].time_s + 2 * every_s:
             yield Frame(simulator.gps_ns, simulator.read(8192))
 
     replay = Replay(search_setup(config), listener=lambda data: [p[3](data) for p in planned])
@@ -131,11 +142,11 @@ def own_waveform(path, columns=None, time_unit_s=None):
 def main():
     shapes = own_waveform(*sys.argv[1:]) if sys.argv[1:] else SHAPES
     status = 0
-    for antenna, (config, noise) in ANTENNAS.items():
+    for antenna, description in ANTENNAS.items():
         print(
             f"{antenna}: {EACH} of each at SNR {SNR:g}; median match, least, within 2 sigma, hrss"
         )
-        for (name, source), rows in measure(config, noise, shapes).items():
+        for (name, source), rows in measure(*description, shapes).items():
             matches, held, ratios = np.array(rows).T
             print(
                 f"  {name:24} {source:10} {np.median(matches):.3f}  {matches.min():.3f}"

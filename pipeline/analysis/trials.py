@@ -24,7 +24,7 @@ from pipeline.search.condition.front_end import centred, rail_of
 from pipeline.search.localize.event import Event
 from pipeline.search.replay import Replay
 
-# The search reports an event within twice its filters' length and this much more.
+# The search reports an event within the length of its model's FFT and this much more.
 _HOLD_S = 0.5
 # What the search has not yet processed, each copy must process again.
 _BATCH_S = 0.25
@@ -108,7 +108,7 @@ class _Renderers:
         config = stage.calibration.config
         filters_s = model.size / model.baseband.rate_hz if model else 0.0
         witness_s = max((witness.window_s for witness in config.auxiliary), default=0.0)
-        hold_s = _HOLD_S + 2 * filters_s + witness_s
+        hold_s = _HOLD_S + filters_s + witness_s
         if (config, hold_s) not in self._made:
             self._made = {(config, hold_s): Renderer(config, self._waveform, hold_s)}
         return self._made[config, hold_s]

@@ -51,6 +51,8 @@ class Trigger:
     """One standard deviation of the time stamps about it."""
     injections: tuple[Segment, ...] = ()
     """The times near it at which frames were marked as holding a test signal."""
+    stretch: int = 0
+    """Numbers the runs of unbroken samples. After a clock's step back, two may share a time."""
 
 
 class Dispatch:
@@ -67,6 +69,8 @@ class Dispatch:
         self._window = math.ceil(max((w.window_s for w in self._witnesses), default=0) * rate_hz)
         self._baseline = round(BASELINE_S * rate_hz) if self._witnesses else 0
         self._held: list[Trigger] = []
+        self._front_end: FrontEnd | None = None
+        self._stretch = 0
         self._marked: deque[Segment] = deque(maxlen=_REMEMBERED_MARKS)
 
     @property
@@ -94,6 +98,9 @@ class Dispatch:
     def add(
         self, found: Found, front_end: FrontEnd, rows: list[int], flags: list[str], simulated: bool
     ) -> None:
+        if front_end is not self._front_end:
+            self._front_end = front_end
+            self._stretch += 1
         whitened = found.whitened
         gps_ns = front_end.gps_ns(whitened.crossing.position)
         span = around(gps_ns)
@@ -111,6 +118,7 @@ class Dispatch:
             flags=tuple(flags),
             simulated=simulated,
             calibration=found.calibration,
+            stretch=self._stretch,
         )
         self._live.hold(trigger.span)
         self._held.append(trigger)

@@ -53,13 +53,21 @@ class Window:
         self._peaks_to_ns = 0
         self._live_to_ns = 0
         self._seq = 0
+        self._first_ns: int | None = None
+        """Where the journal's live time began at the last update."""
 
     def update(self, moment: Moment) -> dict[str, Any]:
         bins = self._bins
         end_ns = (moment.now_ns // bins.width_ns + 1) * bins.width_ns
         start_ns = max(0, end_ns - BINS * bins.width_ns)
         final_ns = max(start_ns, moment.final_ns)
-        if start_ns < self._start_ns or final_ns < self._live_to_ns:  # the clock has gone back
+        first = self._journal.segments_after(0, 1)
+        first_ns = first[0][0] if first else None
+        clock_went_back = start_ns < self._start_ns or final_ns < self._live_to_ns
+        # The first real data replace the live time of a rehearsal.
+        replaced = self._first_ns not in (None, first_ns)
+        self._first_ns = first_ns
+        if clock_went_back or replaced:
             self._bins = bins = Bins(self._span_ns)
             self._peaks_to_ns = self._live_to_ns = 0
         bins.forget_before(start_ns)
@@ -75,7 +83,6 @@ class Window:
         if known_ns == final_ns:
             shown.live_ns = bins.live_ns.copy()
             known_ns = max(self._read_live(shown, final_ns, moment.accounted_ns), default=final_ns)
-        first = self._journal.segments_after(0, 1)
         timeline = shown.timeline(
             start_ns, moment.now_ns, (max(start_ns, first[0][0]), known_ns) if first else None
         )

@@ -124,3 +124,12 @@ def test_pages_give_each_candidate_once_while_more_arrive(journal, kind, limit):
         cursor = page["next_before_seq"]
         add(journal, [(START_NS + (1000 + journal.last_seq) * NS, "wave", 9.0)])
     assert found == [entry.seq for entry in reversed(entries) if kind in ("", entry.kind)]
+
+
+def test_the_first_real_data_take_the_place_of_a_rehearsal_in_the_chart(journal):
+    view = Window(journal, 600)
+    journal.add_live_time([((START_NS, START_NS + 100 * NS), True)])
+    settled(view, START_NS + 110 * NS)
+    journal.add_live_time([((START_NS + 120 * NS, START_NS + 150 * NS), False)])
+    now_ns = START_NS + 160 * NS
+    assert settled(view, now_ns) == settled(Window(journal, 600), now_ns)

@@ -7,6 +7,7 @@ turns its spectrum into the antenna's response at a complex frequency, where eve
 one resolves them.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -145,7 +146,8 @@ def take_spectra(
     spacing_hz = baseband.rate_hz / window
     real_hz = np.arange(baseband.band_hz[0] + spacing_hz / 2, baseband.band_hz[1], spacing_hz)
     frequency_hz = real_hz - 1j * _DECAYS * spacing_hz / (2 * np.pi)
-    lags = np.arange(-baseband.context // (2 * baseband.decimation) - 1, WINDOW)
+    reach = math.ceil(baseband.context / (2 * baseband.decimation))
+    lags = np.arange(-reach - 1, WINDOW)
     transform = np.sqrt(2 / window) * np.exp(
         -2j * np.pi * np.outer(frequency_hz, lags) / baseband.rate_hz
     )

@@ -17,6 +17,8 @@ from pipeline.physics.arrays import Array, Complexes, Reals
 _STOP_BAND_DB = 110.0  # disturbances 10^4 times the noise then alias in at 3% of it
 _STEPS_PER_SECOND = 64
 _BLOCK = 8
+_FEWEST_WINDOWS_IN_PARTS = 32  # with fewer, the extra calls cost more than a copy
+_MOST_COSINES = 1 << 16  # at once, which bounds the memory at high sample rates
 # The trigger's filter rolls off over this many band widths beyond each edge. A wider skirt makes
 # the filter shorter, and at 0.5 it would meet its own alias.
 _SKIRT = 0.3
@@ -34,6 +36,26 @@ def _decimation(widths: float, is_complex: bool) -> float:
         return whole
     eighths = math.floor(_BLOCK * widths / _LEAST_RATE)
     return min(max(1, eighths / _BLOCK), _MOST_FRACTIONAL)
+
+
+def _strided_product(rows: Array, matrix: Array, hop: int) -> Array:
+    """Windows of each row, `hop` samples apart, times the matrix: shape (rows, windows, columns).
+
+    BLAS cannot read windows that overlap, and copying them apart takes half as long as the product.
+    Their parts of one hop each do not overlap, so a long batch is multiplied part by part.
+    """
+    if rows.dtype != matrix.dtype or rows.strides[1] != rows.itemsize:
+        rows = np.ascontiguousarray(rows, matrix.dtype)
+    count = (rows.shape[1] - len(matrix)) // hop + 1
+    across, along = rows.strides
+    windows = as_strided(rows, (len(rows), count, len(matrix)), (across, hop * along, along))
+    if count < _FEWEST_WINDOWS_IN_PARTS:
+        products = np.dot(np.ascontiguousarray(windows).reshape(-1, len(matrix)), matrix)
+        return np.asarray(products.reshape(len(rows), count, matrix.shape[1]))
+    products = windows[:, :, :hop] @ matrix[:hop]
+    for at in range(hop, len(matrix), hop):
+        products += windows[:, :, at : at + hop] @ matrix[at : at + hop]
+    return np.asarray(products)
 
 
 class Baseband:
@@ -111,12 +133,8 @@ class Baseband:
         `start` is the position of the first result in its stream, which complex samples need.
         """
         matrix = self._single if single else self._double
-        hop = self.hop
-        along, across = raw.strides
         channels = raw.shape[1]
-        shape = (channels, (len(raw) - self.context) // hop, len(matrix))
-        windows = as_strided(raw, shape, (across, hop * along, along))
-        products = np.dot(np.ascontiguousarray(windows, matrix.dtype).reshape(-1, shape[2]), matrix)
+        products = _strided_product(raw.T, matrix, self.hop)
         samples = products.view(np.complex64 if single else complex).reshape(channels, -1)
         if self.heterodyne_hz:
             cycles_per_sample = self._cycles_per_sample
@@ -135,7 +153,10 @@ class Baseband:
     def gain(self, frequency_hz: Reals | Complexes) -> Array:
         """The filter's response: 1 throughout the band, and real at real frequencies."""
         angles = 2 * np.pi * (frequency_hz - self.centre_hz) / self.sample_rate_hz
-        return np.array([np.cos(angle * self._lags) @ self._low_pass for angle in angles])
+        lags = self._lags[self._half :]
+        folded = np.where(lags > 0, 2, 1) * self._low_pass[self._half :]  # it is symmetric
+        batches = np.array_split(angles, 1 + len(angles) * len(lags) // _MOST_COSINES)
+        return np.concatenate([np.cos(np.outer(batch, lags)) @ folded for batch in batches])
 
     def frequencies_hz(self, size: int) -> Reals:
         """The true frequency of each bin of an FFT of so many baseband samples."""

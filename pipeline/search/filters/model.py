@@ -136,12 +136,9 @@ class Model:
         self._precision = inverse.conj().swapaxes(1, 2) @ inverse
         self.normalization = self._normalization(inverse, np.ones(self.channels + self.bank.size))
 
-        gains = self.bank.gains(self.size)
         matrices = information.reshape(self.size, self.modes, self.modes)
-        templates = [
-            _independent(*each, matrices) for each in zip(gains, self._precision, strict=True)
-        ]
-        rates = np.concatenate([np.ones(self.channels), _TAIL_ALLOWANCE * np.array(templates)])
+        templates = _independent(self.bank.gains(self.size), self._precision, matrices)
+        rates = np.concatenate([np.ones(self.channels), _TAIL_ALLOWANCE * templates])
         self.samples_per_step: Reals = rates * self.baseband.step
         """Independent complex samples in a step of each whitened channel, then of each template."""
 
@@ -230,19 +227,24 @@ def psd_variation(whitening: Whitening, response: Complexes) -> float:
     return 1 + 2 * (whitening.overfit + _RANDOM_WALK * narrow)
 
 
-def _independent(gain: Reals, precision: Complexes, information: Complexes) -> float:
-    """The independent complex values in one sample of a template's normalized output.
+def _independent(gains: Reals, precisions: Complexes, information: Complexes) -> Reals:
+    """The independent complex values in one sample of each template's normalized output.
 
     The variance of its mean power goes as the mean over frequency of tr(S²), where S is its
     spectral matrix. A narrow mode thus counts for little, however wide the others are.
     """
-    passed = gain * np.einsum("fii->f", information).real
-    heard = passed > 1e-4 * passed.mean()
-    modes = len(precision)
-    spectra = (information[heard].reshape(-1, modes) @ precision).reshape(-1, modes, modes)
-    squares = (spectra * spectra.swapaxes(1, 2)).real.sum(axis=(1, 2))
-    total = gain[heard] @ np.einsum("fii->f", spectra).real
-    return float(total**2 / (len(gain) * (gain[heard] ** 2 @ squares)))
+    size, modes, _ = information.shape
+    density = np.einsum("fii->f", information).real
+    values = []
+    for gain, precision in zip(gains, precisions, strict=True):
+        passed = gain * density
+        [heard] = (passed > 1e-4 * passed.sum() / size).nonzero()
+        spectra = (information[heard].reshape(-1, modes) @ precision).reshape(-1, modes, modes)
+        spectra *= gain[heard, None, None]
+        total = np.einsum("fii->", spectra).real
+        squares = np.einsum("fij,fji->", spectra, spectra).real
+        values.append(total**2 / (size * squares))
+    return np.array(values)
 
 
 def _tails(taps: Complexes) -> Reals:

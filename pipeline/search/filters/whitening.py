@@ -4,10 +4,12 @@ Its order is chosen from the data. It is causal and short, and cancels resonance
 any spectrum of the same data could resolve.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from pipeline.physics.arrays import Array, Complexes, Reals
 from pipeline.search.condition.buffers import fast_length
@@ -22,6 +24,10 @@ _ORDER_PENALTY = 1.2
 _RIDGE = 1e-13
 _DEPENDENT = 1e-6  # least eigenvalue of the correlation between the channels' prediction errors
 _BLOCK = 8
+# From this order and so many targets on, transforms sum their products faster than a matrix does.
+_TRANSFORM_ORDER = 16
+_TRANSFORM_TARGETS = 512
+_WINDOW_ORDERS = 4  # a longer window overlaps the next less, but has more frequencies to multiply
 
 
 class SingularNoiseError(ArithmeticError):
@@ -104,10 +110,33 @@ class Chunk:
         """Sums of conj(x[n]) x[n - k]ᵀ over the targets, shape (order + 1, channels, channels)."""
         products = self._products
         if len(products) != order + 1:
-            self._products = products = self._sum_products(order)
+            by_transform = order >= _TRANSFORM_ORDER and self.targets(order) >= _TRANSFORM_TARGETS
+            summed = self._products_by_transform if by_transform else self._products_directly
+            self._products = products = summed(order)
         return products
 
-    def _sum_products(self, order: int) -> Complexes:
+    def _products_by_transform(self, order: int) -> Complexes:
+        """From the cross-spectra of pieces of the targets and the windows that lead up to them.
+
+        Each piece is padded to the length of its window, so no lag wraps round.
+        """
+        targets = self.targets(order)
+        channels = self.samples.shape[1]
+        size = fast_length(min(_WINDOW_ORDERS * order, order + targets))
+        hop = size - order
+        pieces = math.ceil(targets / hop)
+        padded = np.zeros((channels, order + pieces * hop), complex)
+        padded[:, : order + targets] = self.samples[: order + targets].T
+        windows = sliding_window_view(padded, size, axis=1)[:, ::hop]
+        own = windows.copy()
+        own[:, :, :order] = 0
+        spectra = np.empty((2, size, channels, pieces), complex)
+        np.fft.fft(own, out=spectra[0].transpose(1, 2, 0))
+        np.fft.fft(windows, out=spectra[1].transpose(1, 2, 0))
+        cross_spectra = spectra[0].conj() @ spectra[1].swapaxes(1, 2)
+        return np.fft.fft(cross_spectra, axis=0)[: order + 1] / size
+
+    def _products_directly(self, order: int) -> Complexes:
         """As one matrix product, between blocks of targets and the windows that lead up to them."""
         x = self.samples
         blocks = self.targets(order) // _BLOCK

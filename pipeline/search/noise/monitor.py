@@ -5,7 +5,9 @@ readout's level is followed too, and `scale` stands for the antenna's own noise.
 """
 
 import math
+from collections.abc import Sequence
 from enum import Enum, auto
+from functools import lru_cache
 
 import numpy as np
 
@@ -17,7 +19,7 @@ from pipeline.search.noise.levels import ChannelLevels
 _FEWEST_STEPS = 3
 _TAKE_OVER_STEPS = 24
 _LEVEL_MEMORY_STEPS = 64  # a second, which measures the level to 1.3%
-_MEMORIES = np.array([0.5, 15 / 16])  # kept at each update: about three updates, and about thirty
+_MEMORIES = (0.5, 15 / 16)  # kept at each update: about three updates, and about thirty
 
 # There are about 50 channels and templates, checked 4 times a second. By chance one of them departs
 # by 5.5 standard deviations about once a day, and by 6 once a month.
@@ -69,6 +71,37 @@ def departures(model: Model, ratios: Reals, steps: Reals | float) -> Reals:
     return np.asarray(np.sqrt(np.abs(2 * samples * (ratios - 1 - np.log(ratios)))))
 
 
+@lru_cache
+def _averaging(count: int) -> Reals:
+    """A product with these weights takes a third of the time of a small array's `mean`."""
+    return np.full(count, 1 / count)
+
+
+class _Memory:
+    """Mean ratios of power, over a past that fades at each of `_MEMORIES`: a row for each.
+
+    It is updated four times for each second of data, so its scalars are plain numbers.
+    """
+
+    def __init__(self, width: int) -> None:
+        self.sums = np.zeros((len(_MEMORIES), width))
+        self.steps = [0.0] * len(_MEMORIES)
+        """The sum of each row's weights."""
+        self._squared_weights = [0.0] * len(_MEMORIES)
+        self._kept = np.outer(_MEMORIES, np.ones(width))
+
+    def add(self, ratios: Reals, steps: int) -> tuple[Reals, list[float]]:
+        """Returns the means, and how many equally weighted steps each row is worth."""
+        self.sums *= self._kept
+        self.sums += ratios * steps
+        worth = []
+        for row, kept in enumerate(_MEMORIES):
+            self.steps[row] = self.steps[row] * kept + steps
+            self._squared_weights[row] = self._squared_weights[row] * kept**2 + steps
+            worth.append(self.steps[row] ** 2 / self._squared_weights[row])
+        return (self.sums.T / self.steps).T, worth
+
+
 class Monitor:
     def __init__(self, model: Model, scale: float, followed: ChannelLevels | None = None) -> None:
         self._model = model
@@ -80,9 +113,7 @@ class Monitor:
         self._level_steps = 16
         self._allowed = np.ones(len(model.samples_per_step))
         self._allowed[model.channels :] = model.psd_variation
-        self._sums = np.zeros((len(_MEMORIES), len(self._allowed)))
-        self._steps = np.zeros(len(_MEMORIES))
-        self._squared_weights = np.zeros(len(_MEMORIES))
+        self._memory = _Memory(len(self._allowed))
         if followed:
             self._renormalize(followed)
 
@@ -109,13 +140,13 @@ class Monitor:
         steps = len(power)
         if steps < _FEWEST_STEPS:
             return Verdict.FITS
-        means = np.maximum(power.sum(axis=0, dtype=float) / steps, 1e-30) / self._allowed
-        channels = means[: model.channels]
-        level = sum(channels.tolist()) / model.channels
+        means = np.maximum(np.dot(_averaging(steps), power), 1e-30) / self._allowed
+        channels = means[: model.channels].tolist()
+        level = sum(channels) / model.channels
         if level > SATURATED:
             return Verdict.BROKEN
         samples = steps * model.baseband.step
-        if self.followed is None and self._is_uneven(channels / level, samples):
+        if self.followed is None and self._is_uneven(channels, level, samples):
             self.followed = ChannelLevels(np.full(model.channels, self.scale), samples)
         if self.followed:
             return self._update_unevenly(self.followed, means, steps)
@@ -127,12 +158,16 @@ class Monitor:
         self.scale += (level - self.scale) * steps / self._level_steps
         return self._remember(means / level, steps)
 
-    def _is_uneven(self, ratios: Reals, samples: int) -> bool:
-        """Whether a channel departs from the others, now or over the short memory."""
+    def _is_uneven(self, channels: list[float], level: float, samples: int) -> bool:
+        """Whether a channel departs from their mean `level`, now or over the short memory."""
         step = self._model.baseband.step
-        remembered = self._sums[0, : len(ratios)] * step + ratios * samples
-        count = self._steps[0] * step + samples
-        worst = max(abs(math.log(value / count)) for value in remembered.tolist())
+        earlier = self._memory.sums[0, : len(channels)].tolist()
+        remembered = [
+            before * step + now / level * samples
+            for before, now in zip(earlier, channels, strict=True)
+        ]
+        count = self._memory.steps[0] * step + samples
+        worst = math.log(max(max(remembered) / count, count / min(remembered)))
         return worst > max(math.log(_FOLLOWED_RATIO), _BROKEN_SIGMAS / math.sqrt(count))
 
     def _jump(self, level: float, ratios: Reals, steps: int) -> Verdict:
@@ -140,7 +175,7 @@ class Monitor:
         self.scale = level
         self._level_steps = steps
         # The templates lag the channels, so just after a fall they still show the old level.
-        if factor > 1 and self._verdict(ratios[None], np.array([steps])) is Verdict.BROKEN:
+        if factor > 1 and self._verdict(ratios[None], [steps]) is Verdict.BROKEN:
             return Verdict.BROKEN
         return Verdict.JUMPED if max(factor, 1 / factor) > _BROKEN_RATIO else Verdict.FITS
 
@@ -171,21 +206,16 @@ class Monitor:
         self.normalization = self._model.normalization_at(levels)
 
     def _remember(self, ratios: Reals, steps: int) -> Verdict:
-        self._sums *= _MEMORIES[:, None]
-        self._sums += ratios * steps
-        self._steps = self._steps * _MEMORIES + steps
-        self._squared_weights = self._squared_weights * _MEMORIES**2 + steps
-        effective_steps = self._steps**2 / self._squared_weights
-        return self._verdict(self._sums / self._steps[:, None], effective_steps)
+        return self._verdict(*self._memory.add(ratios, steps))
 
-    def _verdict(self, ratios: Reals, steps: Reals) -> Verdict:
+    def _verdict(self, ratios: Reals, steps: Sequence[float]) -> Verdict:
         """From rows of power ratios, each a mean over so many steps. The last has the most."""
         model = self._model
         # The Gaussian approximation is cheap, and overstates any excess.
-        rough = (np.square(ratios - 1) * model.samples_per_step).max(axis=1) * steps
-        if rough.max() < _SUSPECT_SIGMAS**2:
+        worst = (np.square(ratios - 1) * model.samples_per_step).max(axis=1).tolist()
+        if all(each * count < _SUSPECT_SIGMAS**2 for each, count in zip(worst, steps, strict=True)):
             return Verdict.FITS
-        sigmas = departures(model, ratios, steps[:, None])
+        sigmas = departures(model, ratios, np.array(steps)[:, None])
         broken = (sigmas > _BROKEN_SIGMAS) & (ratios > _BROKEN_RATIO)
         spoilt = broken[:, model.channels :].any(axis=0)
         if spoilt.any():

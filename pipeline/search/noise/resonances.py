@@ -13,7 +13,7 @@ import numpy as np
 from pipeline.physics.arrays import Complexes, Integers, Mask, Reals
 from pipeline.search.condition.baseband import Baseband
 from pipeline.search.filters.response import Response
-from pipeline.search.filters.whitening import Chunk
+from pipeline.search.filters.whitening import Chunk, Whitening
 
 _WINDOW_STEPS = 32  # half a second, which resolves 2 Hz
 _MOST_WINDOWS = 48
@@ -161,10 +161,18 @@ def _lacks_own_part(seen: Complexes, shapes: Complexes) -> Mask:
     return np.asarray((own < _DEAD_BELOW) & (expected_own > _EXPECTED_ABOVE))
 
 
-def has_gone_quiet(power: Reals, total_rms: Reals, error_rms: Reals, scale: float) -> bool:
-    """A quick check on a moment's `power` in each channel: have strong resonances all vanished?
+def has_gone_quiet(samples: Complexes, whitening: Whitening, scale: float) -> bool:
+    """Whether all strong resonances have vanished from a moment's (samples, channels).
 
-    Modes of high Q take seconds to decay, and several beat in every channel.
+    Modes of high Q take seconds to decay, and several beat in every channel. It runs at every tick,
+    and nearly always ends at the first channel.
     """
-    strong = total_rms > 10 * error_rms
-    return bool(strong.any() and (power < 3 * scale * error_rms**2)[strong].all())
+    levels = zip(whitening.total_rms.tolist(), whitening.error_rms.tolist(), strict=True)
+    any_strong = False
+    for column, (total_rms, error_rms) in enumerate(levels):
+        if total_rms > 10 * error_rms:
+            any_strong = True
+            power = np.vdot(samples[:, column], samples[:, column]).real / len(samples)
+            if not power < 3 * scale * error_rms**2:
+                return False
+    return any_strong

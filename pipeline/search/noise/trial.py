@@ -43,9 +43,7 @@ def try_model(model: Model, pieces: Sequence[Complexes]) -> Trial | None:
     if levels.mean() > SATURATED:
         return Trial(SATURATED, np.inf, 1.0)
     scale = float(levels[-_LEVEL_STEPS:].mean())
-    whitening = model.whitening
-    raw_power = (np.abs(pieces[-1]) ** 2).mean(axis=0)
-    if has_gone_quiet(raw_power, whitening.total_rms, whitening.error_rms, scale):
+    if has_gone_quiet(pieces[-1], model.whitening, scale):
         return Trial(scale, np.inf, 1.0)
 
     ratios = power.mean(axis=0, dtype=float) / levels.mean()

@@ -10,6 +10,7 @@ share is set so that the chi-square equals its degrees of freedom. It shrinks as
 which lets the fit start from afar, and what remains of it enters the uncertainties.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -177,10 +178,12 @@ class ModeProblem:
         widths: Reals | float = 1.0,
         iterations: int = 40,
         least_model_error: float = 0.0,
+        needs_no_step: Callable[[ModeFit], bool] | None = None,
     ) -> ModeFit:
         """Levenberg and Marquardt's method from `vector`, for the entries marked `free`.
 
         `widths` multiply the priors' spreads. With no iterations, this only judges `vector`.
+        It also stops there if `needs_no_step` holds for that judgement.
         """
         columns = np.flatnonzero(free)
         prior = (np.ones(len(vector)) / widths**2)[columns]
@@ -198,6 +201,18 @@ class ModeProblem:
             slopes = (weighted[1:] - weighted[0]) / STEP
             information = slopes @ slopes.T
             pull = -slopes @ weighted[0]
+            fit = ModeFit(
+                vector,
+                columns,
+                information,
+                pull,
+                model_error,
+                comparison.frequency_hz,
+                comparison.faintness,
+                comparison.loudness,
+            )
+            if left == iterations and needs_no_step:
+                settled = needs_no_step(fit)
             if settled or not left:
                 break
             curvature = information + np.diag(prior)
@@ -217,16 +232,7 @@ class ModeProblem:
                     damping /= 30
                     break
                 damping = max(10 * damping, 1e-8)
-        return ModeFit(
-            vector,
-            columns,
-            information,
-            pull,
-            model_error,
-            comparison.frequency_hz,
-            comparison.faintness,
-            comparison.loudness,
-        )
+        return fit
 
     def _chi2(self, vector: Reals, comparison: _Comparison, weights: Reals) -> float:
         if not np.abs(vector).max() < _LARGEST_ENTRY:

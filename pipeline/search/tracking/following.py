@@ -47,6 +47,7 @@ _REWIRED = 0.2  # of a wrong guess's faintness, which is near 1; the right one's
 _MOST = 2 / 3  # of the modes
 _MISSING_CHANCE = 1e-2
 _SIGNIFICANT = 20.0  # in chi-square: chance passes it in one of 30 parameters once in 4000 steps
+_CHANCE_SIGMAS = 2  # of a chi-square: one steady step in 25 is then fitted in full
 _WORTHWHILE = 2e-3  # of the response; an event of SNR 1000 then leaves a chi-square of 4
 _DIRECTION_PER_MODEL_ERROR = 0.5  # in radians; unmodelled cross-talk gives 0.2 to 0.5
 
@@ -174,7 +175,24 @@ class _Step:
         best_hz = shifts_hz[np.log(faintness).sum(axis=1).argmin()]
         start = self._vector + self._parameters.of("shift") * best_hz / self._parameters.spreads
         problem = ModeProblem(self._parameters, ringing, self._active)
-        return problem, problem.minimize(start, self._free, iterations=10)
+        shortcut = self._still_fits if best_hz == 0 else None
+        return problem, problem.minimize(start, self._free, iterations=10, needs_no_step=shortcut)
+
+    def _still_fits(self, present: ModeFit) -> bool:
+        """Whether the antenna in use fits so well that minimizing could only confirm it.
+
+        That is the usual case, and the steps would cost several times as much as this judgement.
+        Each limit is half of the one that decides, or less, to allow for what the steps can change.
+        """
+        clear = np.median(present.faintness) < CLEAR / 2
+        if not (clear and present.model_error < _WORTHWHILE / 2 and self._explains(present)):
+            return False
+        freedom = len(present.free)
+        curvature = present.information + np.eye(freedom)
+        gains_alone = present.pull**2 / curvature.diagonal()
+        gain_together = present.pull @ np.linalg.solve(curvature, present.pull)
+        by_chance = freedom + _CHANCE_SIGMAS * math.sqrt(2 * freedom)
+        return bool(gains_alone.max() < _SIGNIFICANT / 2 and gain_together < by_chance)
 
     def _in_band(self, frequency_hz: Reals) -> Mask:
         """Which resonances pass the baseband's filter with a quarter of their power or more."""

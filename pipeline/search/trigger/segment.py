@@ -295,9 +295,7 @@ class SegmentSearch:
 
     def _has_gone_quiet(self, step: int) -> bool:
         latest = self._samples[(step - _QUIET_CHECK_STEPS) * self._size : step * self._size]
-        power = np.vecdot(latest.T, latest.T).real / len(latest)
-        whitening = self.model.whitening
-        return has_gone_quiet(power, whitening.total_rms, whitening.error_rms, self.monitor.scale)
+        return has_gone_quiet(latest, self.model.whitening, self.monitor.scale)
 
     def chunks(self, until: int, with_past: bool) -> list[Chunk]:
         """The clean data before this step that have not gone to the history yet."""

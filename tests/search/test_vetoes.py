@@ -1,5 +1,7 @@
 """Disturbances told from waves. Statistical bounds are four standard deviations wide."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from searching import START_NS, Found, antenna, error_deg, frames_of, search, seconds, simulate
@@ -81,14 +83,17 @@ def test_what_fits_no_hypothesis_is_published_as_unmodelled():
     )
 
 
+@cache
+def found_alone(*waves):
+    return search(BUILT, 31, waves)
+
+
 @pytest.mark.parametrize("cause", ["spike", "kick", "blow"])
 @pytest.mark.parametrize("apart_s", [-0.12, 0.12])
 def test_a_loud_glitch_neither_hides_a_wave_beside_it_nor_changes_later_snrs(cause, apart_s):
     waves = [Injection(20 + apart_s, 15), Injection(21, 15), Injection(30, 15)]
-    alone, beside = (
-        search(BUILT, 31, sorted(waves + extra, key=lambda e: e.time_s))
-        for extra in ([], [Injection(20, 300, cause)])
-    )
+    alone = found_alone(*waves)
+    beside = search(BUILT, 31, sorted([*waves, Injection(20, 300, cause)], key=lambda e: e.time_s))
     assert [c["snr"] for _, c in beside.waves] == pytest.approx(
         [c["snr"] for _, c in alone.waves],
         abs=0.4,  # noise alone scatters an SNR by 1

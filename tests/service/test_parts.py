@@ -70,7 +70,7 @@ def test_the_backlog_is_bounded_and_live_time_is_just_what_was_examined(rounds, 
 
 
 def job(gps_ns, loudness):
-    whitened = SimpleNamespace(crossing=SimpleNamespace(value=loudness))
+    whitened = SimpleNamespace(crossing=SimpleNamespace(value=loudness), shadow=None)
     return Job(SimpleNamespace(gps_ns=gps_ns, span=around(gps_ns), whitened=whitened), [])
 
 

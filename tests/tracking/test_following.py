@@ -26,7 +26,7 @@ from pipeline.simulate import (
 
 SEED = 1
 RATE_HZ = 1536
-BASEBAND = Baseband(RATE_HZ, (2750, 3550), 2 * RATE_HZ)
+BASEBAND = Baseband(RATE_HZ, (2650, 3650), 2 * RATE_HZ)  # too wide to be resampled
 ALL = [0, 1, 2, 3, 4, 5]
 
 

@@ -43,6 +43,12 @@ def read_notice(path: Path | str) -> Target:
     """A notice in GCN's unified schema, or an IGWN alert. Raises InputError for a retraction.
 
     A sky map in it needs the `skymap` extra. One that it only links to is not fetched.
+
+    >>> notice = {"mission": "Swift", "trigger_time": "2024-05-17T16:53:02Z", "ra": 120, "dec": -30}
+    >>> _ = Path("notice.json").write_text(json.dumps(notice))
+    >>> target = read_notice("notice.json")
+    >>> target.name, target.gps_ns
+    ('Swift', 1400000000000000000)
     """
     path = Path(path)
     text = read_text(path, MAX_NOTICE_BYTES, fallback="cp1252")

@@ -24,7 +24,20 @@ _HRSS = r"$h_\mathrm{rss}$ ($\mathrm{Hz}^{-1/2}$)"
 
 @singledispatch
 def plot(result: object) -> Figure:
-    """The figure that the command draws, for an Efficiency, a Followup or a Reconstruction."""
+    """The figure that the command draws, for an Efficiency, a Followup or a Reconstruction.
+
+    >>> from pathlib import Path
+    >>> from pipeline.analysis import reconstruct
+    >>> from pipeline.presets import preset
+    >>> from pipeline.simulate import Injection, Simulator
+    >>> config = preset("modes", search={"warmup_s": 3})
+    >>> simulator = Simulator(config, seed=1)
+    >>> truth = simulator.inject(Injection(time_s=5, snr=50, shape="sine_gaussian"))
+    >>> _ = Path("run.msgpack").write_bytes(b"".join(simulator.frames(seconds=6)))
+    >>> figure = plot(reconstruct(config, "run.msgpack", truth.gps_ns))
+    >>> type(figure).__name__  # save it with figure.savefig("wave.pdf")
+    'Figure'
+    """
     raise TypeError(f"there is no plot of a {type(result).__name__}")
 
 

@@ -30,7 +30,19 @@ def format_of(path: Path) -> str:
 
 
 def write_reconstruction(path: Path | str, wave: Reconstruction) -> None:
-    """As HDF5, which `TimeSeriesDict.read` takes; or as .csv or .json, if the name ends so."""
+    """As HDF5, which `TimeSeriesDict.read` takes; or as .csv or .json, if the name ends so.
+
+    >>> from pipeline.analysis import reconstruct
+    >>> from pipeline.presets import preset
+    >>> from pipeline.simulate import Injection, Simulator
+    >>> config = preset("modes", search={"warmup_s": 3})
+    >>> simulator = Simulator(config, seed=1)
+    >>> truth = simulator.inject(Injection(time_s=5, snr=50, shape="sine_gaussian"))
+    >>> _ = Path("run.msgpack").write_bytes(b"".join(simulator.frames(seconds=6)))
+    >>> write_reconstruction("strain.json", reconstruct(config, "run.msgpack", truth.gps_ns))
+    >>> sorted(key for key in msgspec.json.decode(Path("strain.json").read_text()) if "h_" in key)
+    ['h_cross', 'h_cross_error', 'h_plus', 'h_plus_error']
+    """
     content = encoded(wave, format_of(Path(path)))
     with replacing(Path(path)) as file:
         file.write(content)

@@ -120,6 +120,12 @@ def read_waveform(
 
     `columns` gives other headings for those two or three, and `time_unit_s` another unit of time.
     A table with no header holds them in that order.
+
+    >>> t = np.linspace(0, 20, 1001)
+    >>> rows = np.column_stack([t, np.exp(-t / 5) * np.sin(20 * t)])
+    >>> np.savetxt("wave.csv", rows, delimiter=",", header="time_ms,h_plus", comments="")
+    >>> round(float(np.ptp(read_waveform("wave.csv").time_s)), 3)
+    0.02
     """
     path = Path(path)
     if columns is not None and len(columns) not in (2, 3):

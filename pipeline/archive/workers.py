@@ -40,6 +40,8 @@ log = structlog.get_logger()
 
 @dataclass(frozen=True)
 class Split:
+    """How work is cut by time and shared among Dask workers."""
+
     workers: int | None = None
     """Local processes; by default one for each core."""
     scheduler: str | None = None

@@ -57,6 +57,8 @@ class _Summary(msgspec.Struct):
     end_gps_ns: GpsNs | None = None
     troubles: dict[str, int] = {}
     calibration_stale: bool = False
+    calibration_reason: str = ""
+    notice: str = ""
     missing_channels: list[str] = []
     noise_floor: dict[str, _Positive] = {}
     sensitivity: _Curve = msgspec.field(default_factory=_Curve)
@@ -175,6 +177,8 @@ def gather(
         "most_of_a_kind": most,
         "live_s": None if segments is None else sum(end - start for start, end in segments) / NS,
         "calibration_stale": summary.calibration_stale or found.stale,
+        "calibration_reason": summary.calibration_reason,
+        "notice": summary.notice,
         "missing_channels": missing,
         "simulated": found.simulated or bool(config and config.input.simulated),
         "channels": [

@@ -1,14 +1,16 @@
 """A reader of the manual, who types each of its examples into one folder.
 
-Two things differ from a person at a shell. The default ports are exchanged for free ones, in the
-commands and in the configurations that they write. And `spherewatch` and Python examples are forked
-from a process that has imported the heavy libraries, which would otherwise be most of the cost.
+Three things differ from a person at a shell. The default ports are exchanged for free ones, in the
+commands and in the configurations that they write. Files in /backups/ and /archive/ go into the
+folder. And `spherewatch` and Python examples are forked from a process that has imported the heavy
+libraries, which would otherwise be most of the cost.
 """
 
 import multiprocessing
 import os
 import re
 import shlex
+import signal
 import subprocess
 import sys
 import time
@@ -24,7 +26,7 @@ _DEFAULT_PORTS = ("5550", "5560", "5561", "9464")
 _BLOCK = re.compile(r"^```(sh|python)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 # A here-document, or else one line.
 _COMMAND = re.compile(r"^[^\n]*<<END\n.*?^END$|^[^\n]+", re.MULTILINE | re.DOTALL)
-_PATIENCE_S = 150
+_PATIENCE_S = 120
 
 _FORKS = multiprocessing.get_context("forkserver")
 _FORKS.set_forkserver_preload(
@@ -43,6 +45,11 @@ class Example(NamedTuple):
         if self.language == "sh" and self.text.startswith("spherewatch "):
             return shlex.split(self.text.removesuffix("&"))[1:]
         return None
+
+    @property
+    def in_background(self):
+        """The service is left running even where a page would have it in another terminal."""
+        return self.text.endswith("&") or self.text.startswith("spherewatch run ")
 
 
 def examples(page):
@@ -64,17 +71,22 @@ class Reader:
     def __enter__(self):
         return self
 
-    def __exit__(self, *error):
-        for process, _ in self._running:
-            process.kill()
-            process.join()
+    def __exit__(self, failure, *details):
+        try:
+            if not failure:
+                self.stop_background()
+        finally:
+            for process, _ in self._running:
+                process.kill()
+                process.join()
 
     def type(self, example, until=None):
         """Returns what it printed. An endless one is interrupted when `until` matches that."""
-        example = example._replace(text=self._on_free_ports(example.text))
+        text = self._on_free_ports(example.text)
+        example = example._replace(text=re.sub(r" /(backups|archive)/", " ", text))
         self._count += 1
         log = self.folder / f".{self._count}.log"
-        log.touch()
+        log.write_text("")
         process = _FORKS.Process(target=_carry_out, args=(example, self.folder, log))
         process.start()
         self._running.append((process, log))
@@ -83,12 +95,15 @@ class Reader:
             while not re.search(until, log.read_text()):
                 assert process.is_alive() and time.monotonic() < deadline, log.read_text()
                 process.join(0.05)
-        if not example.text.endswith("&"):
+        if not example.in_background:
             self._end_latest(interrupt=bool(until))
         for path in self.folder.glob("*.toml"):
             if (text := self._on_free_ports(path.read_text())) != path.read_text():
                 path.write_text(text)
         return log.read_text()
+
+    def shell(self, command, until=None):
+        return self.type(Example("sh", command), until)
 
     def stop_background(self):
         while self._running:
@@ -115,10 +130,11 @@ def _carry_out(example, folder, log):
             os.dup2(file.fileno(), stream.fileno())
             stream.reconfigure(line_buffering=True)
     if example.language == "python":
+        signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
         exec(example.text, {"__name__": "__main__"})
     elif example.arguments is None:
-        loopback = os.environ | {"no_proxy": "127.0.0.1"}
-        subprocess.run(["bash", "-c", example.text], check=True, env=loopback)
+        strict = 'curl() { command curl --fail --silent --show-error --noproxy "*" "$@"; }\n'
+        subprocess.run(["bash", "-c", strict + example.text], check=True)
     else:
         sys.argv[1:] = [name for argument in example.arguments for name in _expanded(argument)]
         main()

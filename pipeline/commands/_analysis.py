@@ -23,11 +23,11 @@ _WAVE_OPTIONS = (
     click.option(
         "--shape",
         type=click.Choice(["burst", "sine_gaussian", "ringdown"]),
-        help="Of the injected waves.  [default: burst]",
+        help="The injected waves' shape.  [default: burst]",
     ),
-    click.option("--frequency-hz", type=float, help="Of the shape.  [default: mid-band]"),
+    click.option("--frequency-hz", type=float, help="Their frequency.  [default: mid-band]"),
     click.option(
-        "--duration-s", type=float, help="Its 1/e time.  [default: 0.01; a burst's, up to 0.0002]"
+        "--duration-s", type=float, help="Their 1/e time.  [default: 0.01; a burst's, up to 0.0002]"
     ),
     click.option(
         "--ellipticity", type=float, help="h× over h+.  [default: random; a table's as it is]"
@@ -35,8 +35,12 @@ _WAVE_OPTIONS = (
     click.option(
         "--waveform", type=PATH, help="In place of a shape: a table of time_s, h_plus, h_cross."
     ),
-    click.option("--waveform-columns", metavar="T,PLUS,CROSS", help="Its own headings for those."),
-    click.option("--time-unit-s", type=float, help="Its unit of time, if that is not the second."),
+    click.option(
+        "--waveform-columns",
+        metavar="T,PLUS,CROSS",
+        help="The table's own headings for those columns.",
+    ),
+    click.option("--time-unit-s", type=float, help="The table's unit of time, if not the second."),
 )
 
 

@@ -23,8 +23,8 @@ if TYPE_CHECKING:
 @click.option(
     "--far-hz",
     default=1 / 3600,
-    show_default="one an hour",
-    help="A wave is found if its candidate's false-alarm rate is at most this.",
+    show_default=False,
+    help="A wave is found if its false-alarm rate is at most this.  [default: one an hour]",
 )
 @click.option("--injections", default=1000, help="How many waves in all.")
 @click.option(

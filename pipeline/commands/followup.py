@@ -19,20 +19,30 @@ if TYPE_CHECKING:
 @click.argument("config_path", metavar="CONFIG", type=PATH)
 @click.argument("recordings", metavar="RECORDING...", nargs=-1, required=True, type=PATH)
 @click.option("--out", required=True, type=PATH, help="X.json, for the result.")
-@click.option("--gps", metavar="TIME", help="Of the event: GPS seconds, or 2026-05-17T16:53:02Z.")
+@click.option(
+    "--gps", metavar="TIME", help="The event's time: GPS seconds, or 2026-05-17T16:53:02Z."
+)
 @click.option("--notice", type=PATH, help="In place of --gps: a GCN or IGWN notice in JSON.")
 @click.option("--before-s", default=5.0, help="The window opens this long before the event.")
 @click.option("--after-s", default=1.0, help="It closes this long after.")
-@click.option("--ra-deg", type=float, help="ICRS.  [default: the notice's, or the whole sky]")
-@click.option("--dec-deg", type=float)
+@click.option(
+    "--ra-deg",
+    type=float,
+    help="The source's right ascension, in ICRS.  [default: the notice's, or the whole sky]",
+)
+@click.option("--dec-deg", type=float, help="Its declination.")
 @click.option("--error-deg", type=float, help="The radius about that place that holds 90%.")
 @click.option("--skymap", type=PATH, help="In place of a position: a HEALPix map in FITS.")
 @click.option(
     "--background-s",
     type=float,
-    help="Like windows come from so long on each side.  [default: 250 windows; 300 to 10800]",
+    help="Seconds of background on each side.  [default: 250 windows, within 300 to 10800 s]",
 )
-@click.option("--injections", default=200, help="For the upper limit; 0 leaves it out.")
+@click.option(
+    "--injections",
+    default=200,
+    help="Waves to inject for the upper limit: 50 or more, or 0 for no limit.",
+)
 @wave_options
 @click.option("--seed", default=0, type=click.IntRange(0), help="Of the injections.")
 @plot_options
@@ -60,8 +70,9 @@ def command(
 ) -> None:
     """Search about another observatory's event: did we hear that?
 
-    Gives the loudest event in the window, its p-value among like windows nearby, and a 90% upper
-    limit on hrss. The recordings should hold some minutes on each side.
+    Gives the loudest event in the window, its p-value among equally long windows nearby, and a 90%
+    upper limit on hrss, the wave's root-sum-square strain. The recordings should hold some
+    minutes on each side.
     """
     from dataclasses import replace
 

@@ -19,12 +19,16 @@ if TYPE_CHECKING:
 @click.argument("config_path", metavar="CONFIG", type=PATH)
 @click.argument("recordings", metavar="[RECORDING...]", nargs=-1, type=PATH)
 @click.option("--out", required=True, type=PATH, help="X.h5, which GWpy reads; X.csv; or X.json.")
-@click.option("--gps", metavar="TIME", help="Of the event in the recordings, to within 50 ms.")
+@click.option("--gps", metavar="TIME", help="The event's time in the recordings, to within 50 ms.")
 @click.option("--candidate", metavar="ID", help="In place of --gps: a candidate's id.")
 @click.option("--before-s", default=0.2, help="How far before that time the wave may reach.")
 @click.option("--after-s", default=0.2, help="And how far after.")
-@click.option("--ra-deg", type=float, help="The source, in ICRS.  [default: its candidate's]")
-@click.option("--dec-deg", type=float)
+@click.option(
+    "--ra-deg",
+    type=float,
+    help="The source's right ascension, in ICRS.  [default: its candidate's]",
+)
+@click.option("--dec-deg", type=float, help="Its declination.")
 @plot_options
 @file_options
 def command(

@@ -59,11 +59,11 @@ def command(
     waveforms: int,
     files: "FileOptions",
 ) -> None:
-    """Draw a list of candidates as one HTML file that needs no server and no network.
+    """Draw a list of candidates as one HTML file.
 
-    The live time and the sensitivity come from X.segments and X.summary, which `replay` writes
-    beside the list. Waves are reconstructed from --recording, or else from what the service of
-    --config has stored.
+    It needs no server and no network. The live time and the sensitivity come from X.segments and
+    X.summary, which `replay` writes beside the list. Waves are reconstructed from --recording, or
+    else from what the service of --config has stored.
     """
     from pipeline import logs
     from pipeline.commands._waveform import ReportWaveforms

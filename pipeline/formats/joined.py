@@ -15,6 +15,8 @@ from pipeline.formats.recording import read_messages
 from pipeline.physics.gpstime import NS
 
 _BLOCK_BYTES = 768 << 10
+# While all of each block can be joined the next is longer, since every batch has its fixed costs.
+_LONGEST_BLOCK_BYTES = 4 * _BLOCK_BYTES
 _FEWEST = 4
 _LONGEST_WAIT_BYTES = 64 << 20
 _ROUNDING_NS = 240  # a stamp that passed through a float64 is off by half of this
@@ -30,9 +32,11 @@ def read_joined(
     """
     at = file.tell()
     wait_bytes = 0
+    size = 0
     while at < stop:
         file.seek(at)
-        frame, size = _steady(file.read(min(_BLOCK_BYTES, stop - at)), decode)
+        block_bytes = min(max(_BLOCK_BYTES, 2 * size), _LONGEST_BLOCK_BYTES)
+        frame, size = _steady(file.read(min(block_bytes, stop - at)), decode)
         if frame is not None:
             yield at, frame
             at = at + size

@@ -101,6 +101,9 @@ class Projection:
 
 def guarded_inverse(information: Complexes) -> Complexes:
     """A narrow template may sit where some combination of responses makes no signal at all."""
+    ridge = 1e-9 * sum(information.diagonal().tolist()) + 1e-200
+    if len(information) == 1:
+        return np.asarray(1 / (information + ridge))
     guarded = information.copy()
-    guarded.ravel()[:: len(guarded) + 1] += 1e-9 * information.trace() + 1e-200
+    guarded.ravel()[:: len(guarded) + 1] += ridge
     return np.linalg.inv(guarded)

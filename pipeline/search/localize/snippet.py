@@ -80,10 +80,11 @@ class Snippet:
         return _project(data, self.band.rotation)
 
     def series(self, spectrum: Complexes, oversampling: int = 1) -> Complexes:
-        """The sum over frequencies at each delay, up to a phase: (frequencies, ...) to (delays,
-        ...).
-        """
-        return np.fft.ifft(spectrum, self.band.size * oversampling, axis=0, norm="forward")
+        """The sum over frequencies at each delay, up to a phase. Both run along the first axis."""
+        # numpy transforms several columns at once only if it need not pad them.
+        padded = np.zeros((self.band.size * oversampling, *spectrum.shape[1:]), complex)
+        padded[: len(spectrum)] = spectrum
+        return np.fft.ifft(padded, axis=0, norm="forward", out=padded)
 
     def near(
         self, left: Complexes, start_s: float, end_s: float, dimensions: int

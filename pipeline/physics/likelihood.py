@@ -12,6 +12,7 @@ and one real sample its maximum is the paper's eigenvector.
 import math
 from dataclasses import dataclass
 from functools import cache
+from itertools import combinations_with_replacement
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -56,34 +57,53 @@ def _along_z(source: SourceModel, modes: int) -> Reals:
 
 
 class _Directions:
-    """Fixed directions, with their patterns laid out so that the power is two matrix products."""
+    """Fixed directions, with their patterns laid out so that the power is a few matrix products."""
 
     def __init__(self, axes: Reals, source: SourceModel, modes: int) -> None:
         self.axes = axes
-        table = np.ascontiguousarray(patterns(axes, source, modes).transpose(2, 0, 1))
+        table = np.ascontiguousarray(patterns(axes, source, modes).transpose(2, 1, 0))
         self._size = len(table)
-        self._patterns = table.reshape(-1, modes)
-        self._pairs = [(p, q) for p in range(self._size) for q in range(p, self._size)]
-        products = [table[p, :, :, None] * table[q, :, None, :] for p, q in self._pairs]
-        self._products = np.reshape(products, (-1, modes * modes))
+        self._patterns = table.swapaxes(1, 2).reshape(-1, modes)
+        # J is Hermitian, so F^T J F needs only its upper triangle, and is real on its own diagonal.
+        # That halves the tables, whose reading is most of a grid's cost.
+        rows, columns = np.triu_indices(modes)
+        self._upper = rows * modes + columns
+        counted = np.where(rows == columns, 0.5, 1.0)[:, None]
+        self._by_real: dict[tuple[int, int], Reals] = {}
+        self._by_imaginary: dict[tuple[int, int], Reals] = {}
+        for p, q in combinations_with_replacement(range(self._size), 2):
+            forward = table[p, rows] * table[q, columns]
+            backward = table[p, columns] * table[q, rows]
+            self._by_real[p, q] = counted * (forward + backward)
+            if p != q:
+                self._by_imaginary[p, q] = forward - backward
+
+    def _gram(self, information: Complexes) -> dict[tuple[int, int], Array]:
+        """The upper triangle of F^T J F. Each entry has a value for each direction."""
+        upper = information.take(self._upper)
+        gram: dict[tuple[int, int], Array] = {
+            pair: np.dot(upper.real, table) for pair, table in self._by_real.items()
+        }
+        for pair, table in self._by_imaginary.items():
+            gram[pair] = gram[pair] + 1j * np.dot(upper.imag, table)
+        return gram
 
     def power(self, z: Complexes, information: Complexes) -> Reals:
-        """`z` is complex and contiguous, shape (modes, samples); so is `information`."""
-        # Viewing complex as pairs of reals keeps the tables real, which halves the work.
-        projections = (self._patterns @ z.view(float)).view(complex)  # F^T z
-        along = projections.reshape(self._size, len(self.axes), -1)
-        packed = (self._products @ information.reshape(-1, 1).view(float)).view(complex)  # F^T J F
-        gram = dict(zip(self._pairs, packed.reshape(len(self._pairs), -1, 1), strict=True))
-        power = 0.0
+        """`z` is complex and contiguous, shape (modes, samples)."""
+        # Viewing complex as pairs of reals keeps the table real, which halves the work.
+        projections = np.dot(self._patterns, z.view(float)).view(complex)  # F^T z
+        along = list(projections.reshape(self._size, len(self.axes), -1).swapaxes(1, 2))
+        gram = self._gram(information)
+        power = np.zeros(along[0].shape)
         for p in range(self._size):  # Gaussian elimination, for all directions at once
             pivot = 1 / np.maximum(gram[p, p].real, _TINY)
-            power = power + (along[p].real ** 2 + along[p].imag ** 2) * pivot
+            power += (along[p] * along[p].conj()).real * pivot
             for q in range(p + 1, self._size):
                 factor = gram[p, q].conj() * pivot
                 along[q] -= factor * along[p]
                 for r in range(q, self._size):
                     gram[q, r] = gram[q, r] - factor * gram[p, r]
-        return np.asarray(np.sum(power, axis=-1))
+        return np.asarray(power.sum(axis=0))
 
 
 @cache

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from pipeline.physics.likelihood import patterns, sky_power
 from pipeline.presets import preset
 from pipeline.search.condition.baseband import Baseband
 from pipeline.search.filters.whitening import Chunk
@@ -46,6 +47,20 @@ def test_the_basebands_gain_is_what_it_does_to_a_tone():
     times_s = np.arange(baseband.context + baseband.raw_step) / baseband.sample_rate_hz
     tones = baseband(np.cos(2 * np.pi * np.outer(times_s, frequency_hz)))
     np.testing.assert_allclose(np.abs(baseband.gain(frequency_hz)), 2 * np.abs(tones[0]), atol=1e-5)
+
+
+@pytest.mark.parametrize(("source", "modes"), [("wave", 5), ("scalar_tensor", 6), ("impulse", 5)])
+def test_the_power_in_many_directions_is_each_ones_least_squares(source, modes):
+    root = complex_noise(modes, modes)
+    information = root @ root.conj().T
+    z = complex_noise(3, modes, seed=1)
+    axes = complex_noise(20, 3, seed=2).real
+    axes /= np.linalg.norm(axes, axis=1, keepdims=True)
+    plain = []
+    for columns in patterns(axes, source, modes):
+        along = columns.T @ z.T
+        plain.append(np.vdot(along, np.linalg.solve(columns.T @ information @ columns, along)).real)
+    np.testing.assert_allclose(sky_power(z, information, axes, source), plain, rtol=1e-9)
 
 
 @pytest.mark.parametrize("shift_hz", [0, 0.01, 0.1])

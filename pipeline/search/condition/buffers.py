@@ -128,5 +128,6 @@ def fast_length(least: int) -> int:
 
 def runs(flags: Mask) -> list[tuple[int, int]]:
     """Start and end of each run of true values."""
-    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False)).tolist()
+    enclosed = np.concatenate([[False], flags, [False]])
+    edges = np.flatnonzero(enclosed[1:] != enclosed[:-1]).tolist()
     return list(zip(edges[::2], edges[1::2], strict=True))

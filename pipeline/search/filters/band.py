@@ -1,6 +1,7 @@
 """The whitened responses over the search band, at the frequencies of an FFT. The fit uses them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -22,6 +23,11 @@ class GlitchTemplates:
     def of(cls, responses: Complexes, rows: tuple[int, ...]) -> "GlitchTemplates":
         norms = np.maximum(np.linalg.norm(responses, axis=(0, 1)), 1e-300)
         return cls(responses / norms, norms, rows)
+
+    @cached_property
+    def gains(self) -> Reals:
+        """The size of each response over the channels, shape (frequencies, templates)."""
+        return np.asarray(np.linalg.norm(self.responses, axis=1))
 
     def through(self, matrices: Complexes) -> "GlitchTemplates":
         return self.of(matrices @ self.responses * self.norms, self.rows)

@@ -67,18 +67,18 @@ class Projection:
 
     def information(self, spectrum: Complexes) -> Complexes:
         """Fisher's matrix of the amplitudes of a signal with this spectrum, shape (n, n)."""
-        weights = spectrum.real**2 + spectrum.imag**2
-        flat = weights @ self.table.reshape(len(weights), -1).view(float)
+        weights = np.square(np.abs(spectrum))
+        flat = np.dot(weights, self.table.reshape(len(weights), -1).view(float))
         return np.asarray(flat.view(complex).reshape(self.table.shape[1:]))
 
     def evaluate(self, template: Template, spectrum: Complexes | None = None) -> Waveform:
         """With the template's own spectrum, unless another is given."""
         if spectrum is None:
             spectrum = template.spectrum(self.snippet.offsets_hz)
-        z = spectrum.conj() @ self.matched
+        z = np.dot(spectrum.conj(), self.matched)
         information = self.information(spectrum)
         inverse = guarded_inverse(information)
-        amplitudes = inverse @ z
+        amplitudes = np.dot(inverse, z)
         snr2 = float(np.vdot(z, amplitudes).real)
         return Waveform(template, spectrum, z, information, inverse, amplitudes, snr2)
 
@@ -86,16 +86,19 @@ class Projection:
         """About the signal that has this waveform and these amplitudes."""
         spectrum = waveform.spectrum
         changes = waveform.template.log_derivatives(self.snippet.offsets_hz)
-        weights = spectrum.real**2 + spectrum.imag**2
-        matched_signal = self.table.reshape(-1, len(amplitudes)) @ amplitudes
-        matched_signal = matched_signal.reshape(len(weights), -1) * weights[:, None]
-        signal_snr2 = (matched_signal @ amplitudes.conj()).real
-        data_overlap = spectrum.conj() * (self.matched @ amplitudes.conj())
-        conjugates = changes.conj()
+        weights = np.square(np.abs(spectrum))
+        conjugates = amplitudes.conj()
+        matched_amplitudes = np.dot(self.table.reshape(-1, len(amplitudes)), amplitudes)
+        matched_amplitudes = matched_amplitudes.reshape(len(weights), -1)
+        coupling = np.dot(changes * weights, matched_amplitudes)
+        signal_snr2 = np.dot(matched_amplitudes, conjugates).real * weights
+        data_overlap = spectrum.conj() * np.dot(self.matched, conjugates)
+        # Re(conj(a) b) is the product of a and b as pairs of reals.
+        pairs = changes.view(float)
         return Derivatives(
-            slope=(conjugates @ (data_overlap - signal_snr2)).real,
-            curvature=((conjugates * signal_snr2) @ changes.T).real,
-            coupling=changes @ matched_signal,
+            slope=np.dot(pairs, (data_overlap - signal_snr2).view(float)),
+            curvature=np.dot(pairs, (changes * signal_snr2).view(float).T),
+            coupling=coupling,
         )
 
 

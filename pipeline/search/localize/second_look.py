@@ -134,10 +134,9 @@ def _loudest(snippet: Snippet, start: int, shadow: tuple[int, int] | None) -> Cr
     # Given padded input and its default scaling, numpy stays in single precision and transforms
     # several rows at once, which is seven times as fast.
     matched = (size * snippet.matched.T).astype(np.complex64, order="C")
-    z = np.zeros((len(spectra), len(matched), size), np.complex64)
-    np.multiply(spectra[:, None], matched, out=z[:, :, : spectra.shape[1]])
-    np.fft.ifft(z, out=z)
-    z = normalization @ z[:, :, first - start : last - start + 1]
+    overlaps = np.zeros((len(spectra), len(matched), size), np.complex64)
+    np.multiply(spectra[:, None], matched, out=overlaps[:, :, : spectra.shape[1]])
+    z = normalization @ np.fft.ifft(overlaps)[:, :, first - start : last - start + 1]
     statistic = (z.real**2 + z.imag**2).sum(axis=1)
     template, lag = map(int, np.unravel_index(statistic.argmax(), statistic.shape))
     value = float(statistic[template, lag])

@@ -41,7 +41,7 @@ class Snippet:
         self.duration_s = len(whitened.samples) / self.rate_hz
 
         scale = math.sqrt(2 / band.size)
-        spectrum = np.fft.fft(whitened.samples.astype(complex), band.size, axis=0)
+        spectrum = np.fft.fft(_padded(whitened.samples[: band.size], band.size), axis=0)
         self.data: Complexes = spectrum[band.bins] * scale
         """Shape (frequencies, channels)."""
         if whitened.levels is not None:
@@ -81,10 +81,8 @@ class Snippet:
 
     def series(self, spectrum: Complexes, oversampling: int = 1) -> Complexes:
         """The sum over frequencies at each delay, up to a phase. Both run along the first axis."""
-        # numpy transforms several columns at once only if it need not pad them.
-        padded = np.zeros((self.band.size * oversampling, *spectrum.shape[1:]), complex)
-        padded[: len(spectrum)] = spectrum
-        return np.fft.ifft(padded, axis=0, norm="forward", out=padded)
+        padded = _padded(spectrum, self.band.size * oversampling)
+        return np.fft.ifft(padded, axis=0, norm="forward")
 
     def near(
         self, left: Complexes, start_s: float, end_s: float, dimensions: int
@@ -110,6 +108,13 @@ class Snippet:
         weights = spectrum.real**2 + spectrum.imag**2
         flat = weights @ table.reshape(len(table), -1).view(float)
         return np.asarray(flat.view(complex).reshape(table.shape[1:]))
+
+
+def _padded(rows: Complexes, size: int) -> Complexes:
+    """With zeros, for an FFT: numpy does several columns at once only if it need not pad them."""
+    padded = np.zeros((size, *rows.shape[1:]), complex)
+    padded[: len(rows)] = rows
+    return padded
 
 
 def _project(data: Complexes, responses: Complexes) -> Complexes:

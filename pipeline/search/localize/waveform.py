@@ -118,7 +118,7 @@ def snr2_over_time(projection: Projection, template: Template, first: int, last:
     spectrum = template.spectrum(snippet.offsets_hz)
     z = snippet.series(spectrum.conj()[:, None] * projection.matched)[first:last]
     inverse = guarded_inverse(projection.information(spectrum))
-    return np.asarray(((z.conj() @ inverse) * z).real.sum(axis=1))
+    return np.asarray(np.vecdot(z, np.dot(z, inverse.T)).real)
 
 
 def refine(

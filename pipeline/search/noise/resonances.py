@@ -70,7 +70,9 @@ class Periodogram:
         bins = bins[np.argsort(frequency_hz[bins])]
         self.resolution_hz = baseband.rate_hz / size
         self.frequency_hz: Reals = frequency_hz[bins]
-        self.values: Complexes = np.fft.fft(np.array(parts) * window[:, None], axis=1)[:, bins]
+        windowed = np.array([part.T for part in parts], complex)
+        windowed *= window
+        self.values: Complexes = np.fft.fft(windowed, out=windowed).swapaxes(1, 2)[:, bins]
         """Shape (windows, frequencies, channels)."""
         self.power: Reals = (np.abs(self.values) ** 2).mean(axis=0)
 

@@ -123,7 +123,8 @@ class _Step:
         self._active = np.array(active)
         self._since_s = since_s
         self._baseband = baseband
-        self._resonances_hz = self._resonances(self._vector)
+        self._modes = self._parameters.modes(self._vector[None])
+        self._resonances_hz = np.sort(self._modes.frequency_hz[0].real)
         self._heard = np.isin(self._parameters.owners, active)
         self._free = self._parameters.of("shift", "mode", "frequency", "tip_frequency")
         self._free |= self._parameters.of("gain", "phase") & self._heard
@@ -166,7 +167,7 @@ class _Step:
     def _fit(self, segments: Segments, order: int) -> tuple[ModeProblem, ModeFit]:
         """From the common shift that best puts the modes on resonances."""
         ringing = fit_ringing(segments, order)
-        modes = self._parameters.modes(self._vector[None])
+        modes = self._modes
         steps = math.ceil(2 * _FREQUENCY_LIMIT.reach / ringing.resolution_hz)
         shifts_hz = np.arange(-steps, steps + 1) * ringing.resolution_hz
         frequency_hz = (modes.frequency_hz[0] + shifts_hz[:, None]).ravel()
@@ -223,7 +224,7 @@ class _Step:
 
     def _rings_otherwise(self, problem: ModeProblem) -> bool:
         """Whether a third of the modes ring clearly at their frequencies, but with other shapes."""
-        modes = self._parameters.modes(self._vector[None])
+        modes = self._modes
         frequency_hz = modes.frequency_hz[0]
         as_expected = problem.ringing.faintness(frequency_hz, modes.shapes[0, self._active])
         anyhow = problem.ringing.least_faintness(frequency_hz)
@@ -232,7 +233,7 @@ class _Step:
 
     def _unexplained(self, problem: ModeProblem) -> Tracking:
         """Names the fault if one reversed or two exchanged cables would account for the noise."""
-        modes = self._parameters.modes(self._vector[None])
+        modes = self._modes
         shapes = modes.shapes[0, self._active]
         names = [self._names[channel] for channel in self._active]
         rewired = {}
@@ -312,6 +313,8 @@ class _Step:
         return ""
 
     def _resonances(self, vector: Reals) -> Reals:
+        if np.array_equal(vector, self._vector):
+            return self._resonances_hz
         return np.sort(self._parameters.modes(vector[None]).frequency_hz[0].real)
 
     def _shift_hz(self, vector: Reals) -> float:

@@ -125,7 +125,10 @@ class Parameters:
 
     def of(self, *kinds: str) -> Mask:
         """Which entries are of these kinds."""
-        return np.isin(self.kinds, kinds)
+        chosen = np.zeros(len(self), bool)
+        for kind in kinds:
+            chosen[self._columns[kind]] = True
+        return chosen
 
     def modes(self, vectors: Reals) -> NormalModes:
         """The normal modes of vectors of shape (batch, parameters)."""

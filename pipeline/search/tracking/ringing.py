@@ -163,8 +163,10 @@ class Ringing:
         return white
 
     def _delays(self, frequency_hz: Reals | Complexes) -> Complexes:
-        lags = np.arange(len(self.taps))
-        return np.asarray(np.exp(-2j * np.pi * frequency_hz[..., None] * lags / self.rate_hz))
+        """exp(-2πi f k / rate) for each lag k, as powers, which cost a tenth of exponentials."""
+        one_sample = np.exp(-2j * np.pi * frequency_hz / self.rate_hz)
+        powers = np.vander(one_sample.ravel(), len(self.taps), increasing=True)
+        return powers.reshape(*frequency_hz.shape, len(self.taps))
 
 
 def fit_ringing(segments: Segments, order: int) -> Ringing:

@@ -42,7 +42,7 @@ class _Impulse(Glitch):
         times_s, series = series_in_window(inquiry, overlaps)
         snr2 = series.real**2 + series.imag**2
         self._templates = templates
-        self._index = int(snr2.max(axis=0).argmax())
+        self._index = int(snr2.argmax()) % snr2.shape[1]
         time_s, peak_snr2 = peak(times_s, snr2[:, self._index])
         super().__init__(inquiry, time_s, templates.rows[self._index])
         self.support = Support(peak_snr2, OccamFactor.of_phase(len(templates.rows)))
@@ -97,6 +97,7 @@ class ChannelGlitch(Glitch):
     def __init__(self, inquiry: Inquiry, column: int) -> None:
         spikes = inquiry.snippet.band.spikes
         self._response = spikes.responses[:, :, column]
+        self._gain = spikes.gains[:, column]
         projection = Projection.on_response(inquiry.snippet, self._response)
         waveform, penalty = fit_waveform(projection, inquiry.least_snr2)
         super().__init__(inquiry, waveform.template.time_s, spikes.rows[column])
@@ -124,7 +125,7 @@ class ChannelGlitch(Glitch):
     def _free_the_waveform(self) -> None:
         """Takes it from the data, if the template misses much and the other channels are quiet."""
         snippet = self._snippet
-        gain = np.linalg.norm(self._response, axis=1)
+        gain = self._gain
         own = np.vecdot(self._response, snippet.data) / gain
         series, energy = snippet.near(own[:, None], *self._span_s, 1)
         if energy.excess(_SIGMAS) < self.snr2:
@@ -140,7 +141,7 @@ class ChannelGlitch(Glitch):
     def residual(self) -> Residual:
         """What nothing in this channel could make."""
         snippet = self._snippet
-        unit = self._response / np.linalg.norm(self._response, axis=1, keepdims=True)
+        unit = self._response / self._gain[:, None]
         left = snippet.data - unit * np.vecdot(unit, snippet.data)[:, None]
         return snippet.near(left, *self._span_s, left.shape[1] - 1)[1]
 
@@ -148,7 +149,7 @@ class ChannelGlitch(Glitch):
 def _loudest_channel(inquiry: Inquiry) -> tuple[int, Residual]:
     """Its column, and all that a signal in it alone could explain about the event's time."""
     snippet = inquiry.snippet
-    gains = np.linalg.norm(snippet.band.spikes.responses, axis=1)
+    gains = snippet.band.spikes.gains
     span_s = inquiry.free_fit.waveform.template.span_s
     series, each = snippet.near(inquiry.channel_overlaps / gains, *span_s, 1)
     energies = np.vecdot(series.T, series.T).real / len(series)

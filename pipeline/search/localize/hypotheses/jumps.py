@@ -107,6 +107,8 @@ class Slip(_Jump):
     """Samples lost or repeated without a trace in the time stamps. Each phase jumps by ωδ."""
 
     cause = "slip"
+    scan: _Scan
+    """Which serves a change of gain too."""
 
     @classmethod
     def fit(cls, inquiry: Inquiry, earlier: Sequence[Hypothesis]) -> Self | None:
@@ -128,15 +130,19 @@ class Slip(_Jump):
             return 2 * (np.abs(overlap) if baseband.heterodyne_hz else overlap.real) - size
 
         scan = _Scan(inquiry, ringing)
+        penalties = 2 * np.log(choices)
         at = scan.best_time()
         for _ in range(2):
-            which = int((snr2(*scan.over_changes(changes, at)) - 2 * np.log(choices)).argmax())
+            which = int((snr2(*scan.over_changes(changes, at)) - penalties).argmax())
             series = snr2(*scan.over_time(changes[which]))
+            if series.argmax() == at:  # another round would only repeat this one
+                break
             at = int(series.argmax())
         if series[at] <= 0:
             return None
         time_s, _ = peak(scan.times_s, np.maximum(series, 0))
         slip = cls(inquiry, time_s, scan.signal(changes[which], time_s))
+        slip.scan = scan
         slip.support = Support(slip._fitted_snr2(), OccamFactor.of_phase(round(choices[which])))
         return slip
 
@@ -152,7 +158,8 @@ class GainChange(_Jump):
         ringing = inquiry.ringing if slips else _ringing_if_it_matters(inquiry, earlier)
         if ringing is None:
             return None
-        fits = [cls._of_all(inquiry, ringing), *cls._of_each(inquiry, ringing)]
+        scan = slips[0].scan if slips else _Scan(inquiry, ringing)
+        fits = [cls._of_all(inquiry, ringing, scan), *cls._of_each(inquiry, ringing)]
         snr2s = [each._fitted_snr2() for each in fits]
         snr2 = max(snr2s)
         if slips and slips[0].snr2 > _SLIP_SHARE * snr2:
@@ -162,8 +169,7 @@ class GainChange(_Jump):
         return best
 
     @classmethod
-    def _of_all(cls, inquiry: Inquiry, ringing: Ringing) -> Self:
-        scan = _Scan(inquiry, ringing)
+    def _of_all(cls, inquiry: Inquiry, ringing: Ringing, scan: _Scan) -> Self:
         alike = np.ones(len(ringing.frequency_hz), complex)
         overlap, size = scan.over_time(alike)
         time_s, _ = peak(scan.times_s, np.abs(overlap) ** 2 / size)

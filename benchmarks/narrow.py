@@ -18,7 +18,7 @@ from pipeline.simulate import Noise, Population, Simulator, as_built, uneven_noi
 
 CONFIG = as_built(preset("tiga", input={"sample_rate_hz": 8192}), seed=1)
 READOUTS_M_PER_RTHZ = {
-    4.2: (3e-19, 3e-18, 1e-17, 3e-17, 6e-17),
+    4.2: (3e-21, 3e-19, 3e-18, 1e-17, 3e-17, 6e-17),
     0.13: (3e-19, 3e-18, 1e-17),
     0.004: (3e-20, 3e-19, 1.8e-18),
 }
@@ -89,7 +89,7 @@ def draw(curves: dict[float, list[Point]], path: Path) -> None:
     axes.set(xscale="log", xlabel="sensitive width, Hz", ylabel="recovered over optimal SNR")
     axes.set_xticks([10, 20, 50, 100, 200, 500], ["10", "20", "50", "100", "200", "500"])
     axes.minorticks_off()
-    axes.set_ylim(0.8, 1.03)
+    axes.set_ylim(0.9, 1.06)
     axes.grid(alpha=0.3)
     axes.legend(loc="lower right")
     figure.savefig(path, dpi=110)

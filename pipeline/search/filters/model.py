@@ -239,10 +239,10 @@ def _independent(gains: Reals, precisions: Complexes, information: Complexes) ->
     for gain, precision in zip(gains, precisions, strict=True):
         passed = gain * density
         [heard] = (passed > 1e-4 * passed.sum() / size).nonzero()
-        spectra = (information[heard].reshape(-1, modes) @ precision).reshape(-1, modes, modes)
-        spectra *= gain[heard, None, None]
-        total = np.einsum("fii->", spectra).real
-        squares = np.einsum("fij,fji->", spectra, spectra).real
+        spectra = (information[heard] * gain[heard, None, None]).reshape(-1, modes) @ precision
+        spectra = spectra.reshape(-1, modes, modes)
+        total = spectra.diagonal(axis1=1, axis2=2).sum().real
+        squares = np.dot(spectra.ravel(), spectra.swapaxes(1, 2).ravel()).real
         values.append(total**2 / (size * squares))
     return np.array(values)
 

@@ -48,9 +48,10 @@ class WhitenedResponse:
 
     def _by_least_squares(self, whitening: Whitening, count: int) -> Complexes:
         """For a short filter. Each frequency is weighed by 1 / |T|², which ignores the poles."""
-        lags = np.arange(max(count, self.lead + whitening.order + 1)) - self.lead
-        cycles = self.response.frequency_hz / self.baseband.rate_hz
-        delays = np.exp(-2j * np.pi * np.outer(cycles, lags))
+        lags = max(count, self.lead + whitening.order + 1)
+        one_sample = np.exp(-2j * np.pi * self.response.frequency_hz / self.baseband.rate_hz)
+        # Powers cost a tenth as much as an exponential for each lag.
+        delays = np.vander(one_sample, lags, increasing=True) / one_sample[:, None] ** self.lead
         causal = delays[:, self.lead : self.lead + whitening.order + 1]
         product = np.tensordot(causal, whitening.taps, 1) @ self._values
         basis = delays[:, :count]

@@ -84,22 +84,22 @@ class _Memory:
     """
 
     def __init__(self, width: int) -> None:
-        self.sums = np.zeros((len(_MEMORIES), width))
+        self.means = np.zeros((len(_MEMORIES), width))
         self.steps = [0.0] * len(_MEMORIES)
         """The sum of each row's weights."""
         self._squared_weights = [0.0] * len(_MEMORIES)
-        self._kept = np.outer(_MEMORIES, np.ones(width))
 
     def add(self, ratios: Reals, steps: int) -> tuple[Reals, list[float]]:
         """Returns the means, and how many equally weighted steps each row is worth."""
-        self.sums *= self._kept
-        self.sums += ratios * steps
+        shares = []
         worth = []
         for row, kept in enumerate(_MEMORIES):
             self.steps[row] = self.steps[row] * kept + steps
             self._squared_weights[row] = self._squared_weights[row] * kept**2 + steps
+            shares.append([steps / self.steps[row]])
             worth.append(self.steps[row] ** 2 / self._squared_weights[row])
-        return (self.sums.T / self.steps).T, worth
+        self.means += (ratios - self.means) * np.array(shares)
+        return self.means, worth
 
 
 class Monitor:
@@ -160,13 +160,13 @@ class Monitor:
 
     def _is_uneven(self, channels: list[float], level: float, samples: int) -> bool:
         """Whether a channel departs from their mean `level`, now or over the short memory."""
-        step = self._model.baseband.step
-        earlier = self._memory.sums[0, : len(channels)].tolist()
+        earlier = self._memory.means[0, : len(channels)].tolist()
+        earlier_samples = self._memory.steps[0] * self._model.baseband.step
         remembered = [
-            before * step + now / level * samples
+            before * earlier_samples + now / level * samples
             for before, now in zip(earlier, channels, strict=True)
         ]
-        count = self._memory.steps[0] * step + samples
+        count = earlier_samples + samples
         worst = math.log(max(max(remembered) / count, count / min(remembered)))
         return worst > max(math.log(_FOLLOWED_RATIO), _BROKEN_SIGMAS / math.sqrt(count))
 

@@ -138,6 +138,8 @@ class _Step:
         centre_hz = (low + high) / 2
         recent = segments.newest(_RECENT_S)
         problem, fit = self._fit(recent.slowed(rate_hz, centre_hz), _SHORT_ORDER)
+        if self._explains(fit) and np.median(fit.faintness) <= CLEAR:
+            return self._conclude(problem, fit)
         if not self._explains(fit):
             recent = without_transients(recent, _SHORT_ORDER)
             problem, fit = self._fit(recent.slowed(rate_hz, centre_hz), _SHORT_ORDER)

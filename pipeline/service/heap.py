@@ -14,3 +14,9 @@ def keep_large_arrays_apart() -> None:
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
         mallopt(_M_MMAP_THRESHOLD, _LARGE_BYTES)
         mallopt(_M_TRIM_THRESHOLD, 8 * _LARGE_BYTES)  # fixing the one stops the other from adapting
+
+
+def give_back_holes() -> None:
+    """glibc returns only the top of a heap by itself. A fit's small arrays leave holes below it."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)

@@ -23,6 +23,7 @@ from pipeline.search.trigger.dispatch import Trigger
 from pipeline.search.trigger.generator import MODEL_EVENTS
 from pipeline.search.trigger.state import State
 from pipeline.service.backlog import CAPACITY, Backlog, Job
+from pipeline.service.heap import give_back_holes
 from pipeline.service.metrics import Metrics
 from pipeline.service.rotation import RotatingRecorder
 from pipeline.transport.sockets import Context
@@ -80,6 +81,7 @@ class Stream:
         def prepared() -> NoiseFit:
             fit = job()
             fit.model.band  # noqa: B018  (made now, so that no candidate waits for it)
+            give_back_holes()
             return fit
 
         return self._fitting.submit(prepared).result

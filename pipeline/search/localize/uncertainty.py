@@ -221,5 +221,7 @@ def _error(weights: Reals, offsets: Reals, errors: Reals) -> float:
     return float(np.interp(0.9 * each.sum(), within, sizes[order])) / SIGMAS_90
 
 
-_NORMAL_POINTS = np.array([NormalDist().inv_cdf((k + 0.5) / 40) for k in range(40)])
-"""Of equal weight under a unit normal distribution."""
+_NORMAL_POINTS = np.array([NormalDist().inv_cdf((k + 0.25) / 64) for k in range(64)])
+"""Of equal weight under a unit normal distribution. No two have the same size, so the sizes lie
+close enough together that rounding cannot move a quantile far.
+"""

@@ -122,7 +122,8 @@ class StateMachine:
         could_observe = self.phase in (Phase.READY, Phase.OBSERVING) and self.warmup_steps <= 0
         if over or searched or (interval_s > _SHORTEST_USEFUL_S and not could_observe):
             return None
-        reason = f"the data break off every {interval_s:.2g} s, too often to search: {last.cause}"
+        how_often = f"every {interval_s:.2g} s" if interval_s else "several times in a frame"
+        reason = f"the data break off {how_often}, too often to search: {last.cause}"
         return State("bad_data", reason)
 
     @property

@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 LOWEST ?= .venv/lowest
 
-.PHONY: demo demo-lowest test lint bench soak constraints
+.PHONY: demo demo-lowest test test-system lint bench soak constraints
 
 demo: .venv/core.stamp
 	$(BIN)/spherewatch demo
@@ -19,7 +19,11 @@ constraints: .venv/test.stamp
 	$(BIN)/python deploy/pins.py installed > deploy/constraints.txt
 
 test: .venv/test.stamp
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(BIN)/pytest -n 2 --dist worksteal -m "not system"
+
+# Long runs of several processes together, and the examples of the manual.
+test-system: .venv/test.stamp
+	$(BIN)/pytest -n 2 --dist worksteal -m system
 
 lint: .venv/test.stamp
 	$(BIN)/ruff check .

@@ -77,6 +77,7 @@ def follow(reader, page, done=()):
 
 
 @pytest.mark.timeout(600)
+@pytest.mark.system
 def test_the_tutorial_gives_the_results_that_it_describes(tmp_path):
     with Reader(tmp_path) as reader:
         printed = follow(reader, TUTORIAL)
@@ -113,6 +114,7 @@ def test_the_tutorial_gives_the_results_that_it_describes(tmp_path):
 
 
 @pytest.mark.parametrize("page", IN_AN_EMPTY_FOLDER)
+@pytest.mark.system
 def test_a_page_works_in_an_empty_folder(page, tmp_path):
     with Reader(tmp_path) as reader:
         assert follow(reader, page)
@@ -187,6 +189,7 @@ def add_partners(reader):
 
 
 @pytest.mark.parametrize("page", AT_A_WORKING_SITE)
+@pytest.mark.system
 def test_a_page_works_at_a_site_that_has_data(page, site, tmp_path):
     shutil.copytree(site, tmp_path, dirs_exist_ok=True)
     with Reader(tmp_path) as reader:

@@ -140,6 +140,7 @@ def test_a_piece_whose_lead_is_all_bad_data_asks_for_a_longer_one(samples, tmp_p
     assert not piecewise.search_piece(stream, replace(last, lead=4 * last.lead)).started_cold
 
 
+@pytest.mark.system
 def test_two_workers_survive_a_killed_one_and_an_interrupted_run_keeps_its_pieces(
     samples, tmp_path
 ):
@@ -182,6 +183,7 @@ def test_two_workers_survive_a_killed_one_and_an_interrupted_run_keeps_its_piece
     assert summary["end_gps_ns"] - summary["start_gps_ns"] == SECONDS * NS and not kept.exists()
 
 
+@pytest.mark.system
 def test_an_existing_cluster(samples, tmp_path):
     from distributed import LocalCluster
 

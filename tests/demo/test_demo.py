@@ -35,6 +35,7 @@ def demo_that_goes_on(folder):
             process.kill()
 
 
+@pytest.mark.system
 def test_two_antennas_find_the_injections_and_leave_nothing_behind(tmp_path):
     (tmp_path / "pipeline").mkdir()
     (tmp_path / "pipeline" / "__init__.py").write_text("raise SystemExit('the wrong package')")

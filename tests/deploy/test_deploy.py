@@ -174,6 +174,7 @@ def get(port, route, **query):
         connection.close()
 
 
+@pytest.mark.system
 def test_the_composed_commands_work_together_and_prometheus_scrapes_them(tmp_path):
     """The containers' own commands and files, with their hosts and folders moved to loopback and
     `tmp_path`.

@@ -4,6 +4,7 @@ import signal
 import subprocess
 
 import numpy as np
+import pytest
 from antenna_service import AntennaService
 from running import COMMAND, run
 from sites import direction_of, read_list
@@ -13,6 +14,7 @@ from pipeline.network.source import parse_source
 from pipeline.transport.keys import create_pair, load_pair, load_public
 
 
+@pytest.mark.system
 def test_two_services_one_encrypted_and_killed_feed_a_client_coincide_and_export(tmp_path):
     (server, server_secret) = create_pair(tmp_path / "service")
     (_, own) = create_pair(tmp_path / "allowed" / "consumer")

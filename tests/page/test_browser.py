@@ -32,6 +32,7 @@ def shows(service, locator, text):
     )
 
 
+@pytest.mark.system
 def test_an_injected_burst_appears_and_is_opened(browser, tmp_path):
     with AntennaService(tmp_path, command=patched()) as service:
         tab = Tab(browser, service.url)

@@ -2,7 +2,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 
+
+@pytest.mark.system
 def test_a_short_soak_loses_and_repeats_nothing():
     command = [
         sys.executable,

@@ -44,7 +44,8 @@ def completing_frames(config, frames, truths):
     for number, message in enumerate(frames):
         stage.feed(decode(message))
         if stage.due:
-            triggers |= {trigger.gps_ns: number for trigger in stage.process()}
+            first_looks = (each for each in stage.process() if not each.whitened.shadow)
+            triggers |= {trigger.gps_ns: number for trigger in first_looks}
     return [
         triggers[min(triggers, key=lambda gps_ns: abs(gps_ns - truth.gps_ns))] for truth in truths
     ], refits

@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 LOWEST ?= .venv/lowest
+# Installing compiles these.
+KERNELS := $(shell find pipeline -name '*.[ch]')
 
 .PHONY: demo demo-lowest test test-system lint bench soak constraints
 
@@ -29,6 +31,7 @@ lint: .venv/test.stamp
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/python deploy/compile_kernels.py
 
 bench: .venv/bench.stamp
 	$(BIN)/python -m benchmarks
@@ -39,10 +42,10 @@ soak: .venv/test.stamp
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-.venv/core.stamp: pyproject.toml | $(BIN)/python
+.venv/core.stamp: pyproject.toml $(KERNELS) | $(BIN)/python
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-.venv/%.stamp: pyproject.toml | $(BIN)/python
+.venv/%.stamp: pyproject.toml $(KERNELS) | $(BIN)/python
 	$(BIN)/pip install --quiet --editable '.[$*]'
 	touch $@

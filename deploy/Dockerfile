@@ -1,8 +1,10 @@
 # From the top of the repository: docker build -f deploy/Dockerfile -t spherewatch .
-FROM python:3.11-slim AS build
+# The full image has a compiler, for the kernels.
+FROM python:3.11 AS build
 COPY pyproject.toml README.md /source/
 COPY pipeline /source/pipeline
 COPY deploy/constraints.txt /source/
+COPY deploy/build_hook.py deploy/compile_kernels.py /source/deploy/
 # Such as "[alerts]".
 ARG EXTRAS=""
 RUN python -m venv /opt/spherewatch \

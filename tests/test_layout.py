@@ -11,6 +11,7 @@ ROOT = Path(pipeline.__file__).parent
 PACKAGES = [
     "errors",
     "logs",
+    "kernels",
     "physics",
     "files",
     "events",

@@ -1,0 +1,60 @@
+"""Compiles each C file of the package into the module that `pipeline.kernels` looks for.
+
+Run as a script, it builds them in place and fails on any warning. CC and CFLAGS are obeyed.
+"""
+
+import os
+import runpy
+import shlex
+import subprocess
+import sys
+import sysconfig
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+
+ROOT = Path(__file__).resolve().parent.parent
+_SOURCES = runpy.run_path(str(ROOT / "pipeline/kernels/sources.py"))
+# No flag here assumes that numbers are finite, or lets sums be reordered.
+_FLAGS = ["-shared", "-fPIC", "-O3", "-Wall", "-ffp-contract=fast", "-fno-math-errno"]
+# Complex products by the plain formula: the standard's care for infinities is a call for each.
+_FLAGS += ["-fcx-limited-range"]
+
+
+def compile_kernels(destination: Path, *flags: str) -> list[Path]:
+    """Into the same places under `destination` as the sources have in the repository.
+
+    Raises OSError if there is no compiler, and CalledProcessError if it fails.
+    """
+    sources = sorted((ROOT / "pipeline").rglob("*.c"))
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        return list(pool.map(lambda source: _compile(source, destination, flags), sources))
+
+
+def _compile(source: Path, destination: Path, flags: tuple[str, ...]) -> Path:
+    name = f"_{source.stem}"
+    folder = destination / source.parent.relative_to(ROOT)
+    folder.mkdir(parents=True, exist_ok=True)
+    module = folder / (name + sysconfig.get_config_var("EXT_SUFFIX"))
+    # A running program keeps the old file, which must therefore be replaced and not overwritten.
+    draft = module.with_name(f"{os.getpid()}{module.name}")
+    command = [*shlex.split(os.environ.get("CC", "cc")), *_FLAGS, *flags]
+    command += shlex.split(os.environ.get("CFLAGS", ""))
+    for headers in (sysconfig.get_path("include"), np.get_include()):
+        command += ["-isystem", headers]
+    command += [
+        f"-I{_SOURCES['HEADERS']}",
+        f'-DMODULE_NAME="{name}"',
+        f"-DMODULE_INIT=PyInit_{name}",
+        f"-DSOURCE_DIGEST={_SOURCES['source_digest'](source)}",
+    ]
+    subprocess.run([*command, str(source), "-o", str(draft), "-lm"], check=True)
+    return draft.replace(module)
+
+
+if __name__ == "__main__":
+    try:
+        compile_kernels(ROOT, "-Werror")
+    except (OSError, subprocess.CalledProcessError) as error:
+        sys.exit(f"the kernels were not compiled: {error}")

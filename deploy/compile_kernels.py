@@ -16,6 +16,9 @@ import numpy as np
 
 ROOT = Path(__file__).resolve().parent.parent
 _SOURCES = runpy.run_path(str(ROOT / "pipeline/kernels/sources.py"))
+# Read before any thread starts: the first use of `sysconfig` is not safe among threads.
+_SUFFIX = sysconfig.get_config_var("EXT_SUFFIX")
+_SYSTEM_HEADERS = (sysconfig.get_path("include"), np.get_include())
 # No flag here assumes that numbers are finite, or lets sums be reordered.
 _FLAGS = ["-shared", "-fPIC", "-O3", "-Wall", "-ffp-contract=fast", "-fno-math-errno"]
 # Complex products by the plain formula: the standard's care for infinities is a call for each.
@@ -36,12 +39,12 @@ def _compile(source: Path, destination: Path, flags: tuple[str, ...]) -> Path:
     name = f"_{source.stem}"
     folder = destination / source.parent.relative_to(ROOT)
     folder.mkdir(parents=True, exist_ok=True)
-    module = folder / (name + sysconfig.get_config_var("EXT_SUFFIX"))
+    module = folder / (name + _SUFFIX)
     # A running program keeps the old file, which must therefore be replaced and not overwritten.
     draft = module.with_name(f"{os.getpid()}{module.name}")
     command = [*shlex.split(os.environ.get("CC", "cc")), *_FLAGS, *flags]
     command += shlex.split(os.environ.get("CFLAGS", ""))
-    for headers in (sysconfig.get_path("include"), np.get_include()):
+    for headers in _SYSTEM_HEADERS:
         command += ["-isystem", headers]
     command += [
         f"-I{_SOURCES['HEADERS']}",

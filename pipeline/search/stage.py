@@ -88,7 +88,6 @@ class TriggerStage:
         """The next to be analysed."""
         self._settling_steps = 0
         """Still to be passed over, because the baseband's filter reaches back into bad data."""
-        self._context_steps = math.ceil(baseband.context / baseband.raw_step)
 
         self.active = saved.active if saved else list(range(setup.searched))
         self._choice = ChannelChoice(setup.searched, self.active, setup.response.suffice)
@@ -196,7 +195,7 @@ class TriggerStage:
             front_end = FrontEnd(self.setup.config, self._baseband, self._floor, piece.clock, keep)
             self._front_end = front_end
             self._step = 0
-            self._settling_steps = self._context_steps
+            self._settling_steps = self._baseband.context_steps
             self.machine.data_trouble = self._channel_trouble()
         elif not front_end.accepts(piece.samples):
             self._analyse()
@@ -253,7 +252,7 @@ class TriggerStage:
             self.bad_steps[FAULTS[worst]] += steps
             self._step += steps
             # One more step, since a fault may end within it and yet not show.
-            self._settling_steps = self._context_steps + 1
+            self._settling_steps = self._baseband.context_steps + 1
         else:
             self._search(front_end, steps)
         self._floor.account("near_zero" in self.faults, steps * self._baseband.step_s)

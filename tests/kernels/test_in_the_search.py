@@ -5,11 +5,13 @@ import sys
 from collections import Counter
 from pathlib import Path
 
+import numpy as np
 import pytest
-from searching import antenna, search
+from searching import Found, antenna, search, simulate
 from twins import both_give, twins_of
 
 import pipeline
+from pipeline.formats.frames import Frame
 from pipeline.kernels import KERNELS
 from pipeline.simulate import Injection
 
@@ -49,7 +51,9 @@ def test_every_kernel_does_what_its_reference_does(calls):
         Injection(time_s=12 + 0.5 * k, snr=30, cause=cause)
         for k, cause in enumerate(["blow", "kick", "spike", "step"])
     ]
-    assert not search(antenna(), 15, waves + disturbances).missed
+    frames, truths = simulate(antenna(), 15, waves + disturbances)
+    singles = (Frame(frame.gps_ns, frame.samples.astype(np.float32)) for frame in frames)
+    assert not Found(antenna(), singles, truths).missed
     six_modes = antenna(
         "modes", search={"theory": "scalar_tensor"}, input={"channels": [f"G{m}" for m in "123450"]}
     )

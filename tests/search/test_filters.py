@@ -4,7 +4,8 @@ from scipy.signal import lfilter
 from searching import antenna, search
 
 from pipeline.search.condition.baseband import Baseband
-from pipeline.search.condition.buffers import BlockFilter, RingBuffer
+from pipeline.search.condition.buffers import RingBuffer
+from pipeline.search.condition.filtering import BlockFilter
 from pipeline.search.filters.whitening import Chunk, SingularNoiseError, fit_whitening
 from pipeline.simulate import Noise
 

@@ -10,8 +10,9 @@ import math
 from fractions import Fraction
 
 import numpy as np
-from numpy.lib.stride_tricks import as_strided
+from numpy.lib.stride_tricks import as_strided, sliding_window_view
 
+from pipeline.kernels import kernel
 from pipeline.physics.arrays import Array, Complexes, Reals
 
 _STOP_BAND_DB = 110.0  # disturbances 10^4 times the noise then alias in at 3% of it
@@ -58,6 +59,17 @@ def _strided_product(rows: Array, matrix: Array, hop: int) -> Array:
     return np.asarray(products)
 
 
+@kernel
+def decimate(rows: Reals, taps: Complexes, decimation: int) -> Complexes:
+    """Σ taps[k] rows[c, n × decimation + k], summed in single precision: shape (n, c).
+
+    Every raw sample passes here. Compiled, it needs no copy of the windows, which overlap.
+    """
+    windows = sliding_window_view(rows, len(taps), axis=1)[:, ::decimation]
+    parts = np.ascontiguousarray(windows) @ taps.view(np.float32).reshape(-1, 2)
+    return np.asarray(parts.view(np.complex64)[:, :, 0].T, complex)
+
+
 class Baseband:
     """Also fixes the *step*: the unit, about 16 ms, in which everything downstream advances."""
 
@@ -92,6 +104,7 @@ class Baseband:
         self._low_pass = self._taps(self._lags)
         self.context = 2 * self._half + 1 - int(self.decimation)
         """Raw samples needed before a step's own."""
+        self.context_steps = math.ceil(self.context / self.raw_step)
         share = 0.5 if heterodyne_hz else 1.0
         self.impulse_gain = share / self.decimation
         """The area in the baseband of one raw sample of unit height."""
@@ -103,11 +116,9 @@ class Baseband:
             matrix[:, j] = share * self._taps(lags) * turns
         ratio = Fraction(self.decimation) / Fraction(sample_rate_hz)  # exact, over years of samples
         self._cycles_per_sample = Fraction(heterodyne_hz or 0) * ratio % 1
-        self._double: Array = matrix
-        self._single: Array = matrix.astype(np.complex64)
-        if not heterodyne_hz:  # real samples times pairs of reals is half the work
-            self._double = self._double.view(np.float64)
-            self._single = self._single.view(np.float32)
+        # Real samples times pairs of reals is half the work.
+        self._matrix: Array = matrix if heterodyne_hz else matrix.view(float)
+        self._single_taps = matrix[: len(self._lags), 0].astype(np.complex64)
 
     def _half_length(self) -> int:
         """Of a Kaiser window whose stop band starts where aliases would fall into the search band.
@@ -127,20 +138,22 @@ class Baseband:
         taps = inside * window * np.sinc(lags / self.decimation)
         return np.asarray(taps / taps.sum())
 
-    def __call__(self, raw: Array, single: bool = False, start: int = 0) -> Complexes:
+    def __call__(self, raw: Array, start: int = 0) -> Complexes:
         """From (context + steps × raw_step, channels) to (steps × step, channels).
 
         `start` is the position of the first result in its stream, which complex samples need.
         """
-        matrix = self._single if single else self._double
-        channels = raw.shape[1]
-        products = _strided_product(raw.T, matrix, self.hop)
-        samples = products.view(np.complex64 if single else complex).reshape(channels, -1)
+        products = _strided_product(raw.T, self._matrix, self.hop)
+        samples = products.view(complex).reshape(raw.shape[1], -1)
         if self.heterodyne_hz:
             cycles_per_sample = self._cycles_per_sample
             cycles = np.arange(samples.shape[1]) * float(cycles_per_sample)
             samples *= np.exp(2j * np.pi * (cycles + float(start * cycles_per_sample % 1)))
         return np.asarray(samples.T)
+
+    def in_single(self, raw: Reals) -> Complexes:
+        """The same of real samples in single precision, which is several times as fast."""
+        return decimate(raw.T, self._single_taps, int(self.decimation))
 
     def raw_count(self, count: float) -> int:
         """How many raw samples last as long as so many baseband samples, rounded up."""

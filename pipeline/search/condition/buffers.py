@@ -1,14 +1,11 @@
-"""Streaming building blocks whose results do not depend on how the stream is cut."""
+"""A stream's latest rows, and the runs in a row of flags."""
 
-from typing import Literal, Protocol
+from typing import Literal
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from pipeline.physics.arrays import Array, Complexes, Mask
-
-# Beyond so many taps the FFT is faster, even for the few samples of a real-time pass.
-_LONGEST_DIRECT = 300
+from pipeline.physics.arrays import Array, Mask
 
 
 class RingBuffer:
@@ -59,71 +56,6 @@ class RingBuffer:
                 f"rows {span.start} to {span.stop} are not among {self.first} to {self.end}"
             )
         return self._rows[span.start - self.first : max(span.start, span.stop) - self.first]
-
-
-class Filter(Protocol):
-    """out[j] = Σ taps[k] @ x[j + k], for taps of shape (length, outputs, inputs)."""
-
-    context: int
-    """Rows that the input needs before those that belong to the first output."""
-
-    def __call__(self, x: Complexes) -> Complexes:
-        """`x` has shape (context + outputs' rows, inputs), for a whole number of blocks."""
-
-
-def filter_of(taps: Complexes, block: int) -> Filter:
-    """The faster kind for these taps."""
-    return BlockFilter(taps, block) if len(taps) <= _LONGEST_DIRECT else FftFilter(taps)
-
-
-class BlockFilter:
-    """A short filter, as one matrix product for every `block` outputs, in the taps' precision."""
-
-    def __init__(self, taps: Complexes, block: int) -> None:
-        length, self._outputs, inputs = taps.shape
-        matrix = np.zeros((length + block - 1, inputs, block, self._outputs), taps.dtype)
-        for j in range(block):
-            matrix[j : j + length, :, j] = taps.swapaxes(1, 2)
-        self._matrix = matrix.reshape(-1, block * self._outputs)
-        self._hop = block * inputs
-        self.context = length - 1
-
-    def __call__(self, x: Complexes) -> Complexes:
-        x = np.ascontiguousarray(x, self._matrix.dtype)
-        width = len(self._matrix)
-        shape = ((x.size - width) // self._hop + 1, width)
-        strides = (self._hop * x.itemsize, x.itemsize)
-        windows = np.ascontiguousarray(np.ndarray(shape, x.dtype, x, 0, strides))
-        products: Complexes = np.dot(windows, self._matrix)
-        return products.reshape(-1, self._outputs)
-
-
-class FftFilter:
-    """A long filter, by overlap and save.
-
-    Always in double precision: an FFT spreads a loud event's rounding over the quiet samples too.
-    """
-
-    def __init__(self, taps: Complexes) -> None:
-        self.context = len(taps) - 1
-        self._size = fast_length(3 * len(taps) // 2)
-        self._spectrum = np.fft.fft(taps[::-1].astype(complex).transpose(1, 2, 0), self._size)
-
-    def __call__(self, x: Complexes) -> Complexes:
-        count = len(x) - self.context
-        hop = self._size - self.context
-        out = np.empty((count, len(self._spectrum)), complex)
-        for first in range(0, count, hop):
-            part = x[first : first + self._size].T.astype(complex)
-            product = np.einsum("oif,if->of", self._spectrum, np.fft.fft(part, self._size))
-            out[first : first + hop] = np.fft.ifft(product)[:, self.context : part.shape[1]].T
-        return out
-
-
-def fast_length(least: int) -> int:
-    """The first length from this one on that is a power of two times 1, 1.25 or 1.5."""
-    power = 1 << max(2, (least - 1).bit_length() - 1)
-    return next(power * k // 4 for k in (4, 5, 6, 8) if power * k // 4 >= least)
 
 
 def runs(flags: Mask) -> list[tuple[int, int]]:

@@ -5,6 +5,7 @@ They may be floats, signed or unsigned words, or complex numbers from lock-in am
 
 import cmath
 import math
+from collections import deque
 from fractions import Fraction
 
 import numpy as np
@@ -14,11 +15,8 @@ from pipeline.physics.arrays import Array, Complexes, Integers
 from pipeline.physics.gpstime import NS
 from pipeline.search.condition.baseband import Baseband
 from pipeline.search.condition.buffers import RingBuffer
-from pipeline.search.condition.quality import Floor, find_faults
+from pipeline.search.condition.quality import Floor, quality_of
 from pipeline.search.condition.timeline import Clock
-
-# With fewer steps than this, testing the samples' range costs more than single precision saves.
-_FEWEST_SINGLE_STEPS = 5
 
 
 def baseband_of(config: Config, band_hz: tuple[float, float]) -> Baseband:
@@ -60,6 +58,8 @@ class FrontEnd:
         self.raw = RingBuffer(len(config.rows), dtype, keep, order="F")
         self._queued: list[Array] = []
         self._rail = math.inf
+        self._recent_sizes: deque[list[float]] = deque(maxlen=baseband.context_steps + 1)
+        """Of the latest batches, which hold all that the filter reaches."""
         self._reference = 1.0 + 0j
         if baseband.heterodyne_hz:
             seconds = Fraction(clock.gps_ns(baseband.raw_position(0)), NS)  # the stamps' time
@@ -87,19 +87,23 @@ class FrontEnd:
         return self.raw.end // self._baseband.raw_step
 
     def faults(self, start: int, stop: int) -> Integers | None:
-        """As `find_faults`, for these steps of the searched channels."""
+        """As `find_faults`, for these steps of the searched channels. Steps must come in order."""
         size = self._baseband.raw_step
         raw = self.raw[start * size : stop * size][:, : len(self._floor.spans)]
-        return find_faults(raw, size, self._floor.spans, self._rail)
+        quality = quality_of(raw, size, self._floor.spans, self._rail)
+        self._recent_sizes.append(quality.sizes)
+        return quality.codes
 
     def baseband(self, start: int, stop: int, channels: list[int]) -> Complexes:
-        """These steps of these channels, shape (samples, channels)."""
+        """Some of the steps that `faults` last saw, of these channels: (samples, channels)."""
         baseband = self._baseband
         raw = self.raw[start * baseband.raw_step - baseband.context : stop * baseband.raw_step]
         leading = channels[-1] == len(channels) - 1  # a slice then saves a copy
         raw = raw[:, : len(channels)] if leading else raw[:, channels]
-        single = stop - start >= _FEWEST_SINGLE_STEPS and self._floor.allows_single(raw, channels)
-        samples = baseband(raw, single, start * baseband.step)
+        sizes = [max(each) for each in zip(*self._recent_sizes, strict=True)]
+        if raw.dtype == np.float32 and self._floor.allows_single(sizes, channels):
+            return baseband.in_single(raw)
+        samples = baseband(raw, start * baseband.step)
         return samples * self._reference if baseband.heterodyne_hz else samples
 
     def gps_ns(self, position: float) -> int:

@@ -1,15 +1,19 @@
 """Which steps of which channels are unfit for analysis."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
+from pipeline.kernels import kernel
 from pipeline.physics.arrays import Array, Integers, Mask, Reals
 
 FAULTS = ("", "not_finite", "stuck", "near_zero", "clipped")
 """Indexed by the codes that `find_faults` returns."""
 
 _LARGEST = 1e35  # sums in single precision, and squares in double, must stay finite
-_TIES = 5  # so many samples at one extreme are no accident
 _SPOT_CHECKS = 8
+_TIES = 5  # so many samples at one extreme are no accident
 _NEAR_ZERO = 0.5  # peak to peak, over the rms in the band alone: real noise exceeds 4
 _QUIET_FOR_GOOD_S = 600
 # Single precision rounds to 6e-8 of the largest sample, which is then 1e-4 of the noise.
@@ -40,13 +44,55 @@ class Floor:
         if self._quiet_s > _QUIET_FOR_GOOD_S:
             self.spans[:] = 0
 
-    def allows_single(self, raw: Array, channels: list[int]) -> bool:
-        """Whether filtering these in single precision would round far below the noise."""
-        spans = self.spans[channels]
-        if raw.dtype != np.float32 or spans.min() < _SMALLEST_SINGLE:
-            return False
-        sizes = np.maximum(raw.max(axis=0), -raw.min(axis=0))
-        return bool((sizes < _SINGLE_RANGE * spans).all())
+    def allows_single(self, sizes: list[float], channels: list[int]) -> bool:
+        """Whether single precision rounds far below the noise, with samples up to these sizes."""
+        spans = self.spans.tolist()
+        return all(_SMALLEST_SINGLE <= spans[c] > sizes[c] / _SINGLE_RANGE for c in channels)
+
+
+class Quality(NamedTuple):
+    """Of some whole steps."""
+
+    codes: Integers | None
+    """As `find_faults` gives them."""
+    sizes: list[float]
+    """Each channel's greatest, if the samples are real and of single precision; else infinite."""
+
+
+def quality_of(raw: Array, step: int, floor: Reals, clip_level: float) -> Quality:
+    """With the arguments of `find_faults`, which most data are spared."""
+    if raw.dtype != np.float32:
+        return Quality(find_faults(raw, step, floor, clip_level), [math.inf] * raw.shape[1])
+    greatest, spans, ties = survey(raw.T, step, _cells_in(step))
+    sizes = greatest.tolist()
+    in_range = max(sizes) < min(clip_level, _LARGEST)
+    if in_range and max(ties.tolist()) < _TIES and all((spans > floor).tolist()):
+        return Quality(None, sizes)
+    return Quality(find_faults(raw, step, floor, clip_level), sizes)
+
+
+@kernel
+def survey(rows: Reals, step: int, cells: int) -> tuple[Reals, Reals, Integers]:
+    """Each row's greatest size, least span in a cell, and most ties at an extreme of a step.
+
+    A row that is not all finite gives infinity, 0 and 0. Compiled, this reads the samples once.
+    """
+    samples = rows.reshape(len(rows), -1, step)
+    parts = samples.reshape(*samples.shape[:2], cells, -1)
+    highs = parts.max(axis=3)
+    lows = parts.min(axis=3)
+    high = highs.max(axis=2, keepdims=True)
+    low = lows.min(axis=2, keepdims=True)
+    sizes = np.maximum(high, -low).max(axis=(1, 2))
+    with np.errstate(invalid="ignore", over="ignore"):
+        spans = (highs - lows).min(axis=(1, 2))
+    ties = np.maximum((samples == high).sum(axis=2), (samples == low).sum(axis=2)).max(axis=1)
+    finite = np.isfinite(sizes)
+    return np.where(finite, sizes, np.inf), np.where(finite, spans, 0), np.where(finite, ties, 0)
+
+
+def _cells_in(step: int) -> int:
+    return 4 if step >= 64 else 1
 
 
 def find_faults(raw: Array, step: int, floor: Reals, clip_level: float) -> Integers | None:
@@ -58,7 +104,7 @@ def find_faults(raw: Array, step: int, floor: Reals, clip_level: float) -> Integ
     if raw.dtype.kind == "c":
         return _find_in_quadratures(raw, step, floor, clip_level)
     samples = raw.T.reshape(raw.shape[1], -1, step)
-    cells = samples.reshape(*samples.shape[:2], 4 if step >= 64 else 1, -1)
+    cells = samples.reshape(*samples.shape[:2], _cells_in(step), -1)
     high = samples.max(axis=2, keepdims=True)
     low = samples.min(axis=2, keepdims=True)
     size = np.maximum(high, -low)[..., 0]

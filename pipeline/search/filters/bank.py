@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 
 from pipeline.config.search import SearchSettings
-from pipeline.physics.arrays import Array
+from pipeline.physics.arrays import Reals
 from pipeline.search.condition.baseband import Baseband
 
 _DURATION_RATIO = 2.5  # a duration half way between two levels keeps 90% of its power
@@ -58,19 +58,21 @@ class Bank:
         self.levels = [Level(baseband, 0.0, 0)]
         for tau_s in reversed(durations):
             self.levels.append(Level(baseband, tau_s, self.levels[-1].slots.stop))
-        self.slots = self.levels[-1].slots.stop
-        self.first_slots = np.concatenate(
-            [np.arange(self.slots)[v.slots][:: v.evaluations] for v in self.levels]
+        self.layout = np.array([(len(v.frequency_hz), v.half, v.stride) for v in self.levels])
+        """For each level, its number of templates, `half` and `stride`."""
+        longest = self.levels[-1].half
+        self.later_taps = np.concatenate(
+            [np.pad(v.taps[:, v.half :], [(0, 0), (0, longest - v.half)]) for v in self.levels]
         )
-        """Of each template."""
-        self.size = len(self.first_slots)
+        """Each template's, from its centre on. The earlier ones are their conjugates."""
+        self.size = len(self.later_taps)
         self.penalty = 2 * math.log(self.size)
         """Taken from the squared SNR of any template but the short burst, for having tried them
         all.
         """
         self.gains = cache(self._gains)
 
-    def _gains(self, size: int) -> Array:
+    def _gains(self, size: int) -> Reals:
         """Each template's power response at the frequencies of an FFT, shape (templates, size)."""
         return np.concatenate(
             [np.abs(np.fft.fft(level.taps.conj(), size)) ** 2 for level in self.levels]

@@ -10,7 +10,7 @@ import numpy as np
 
 from pipeline.physics.arrays import Complexes, Integers, Reals
 from pipeline.search.condition.baseband import Baseband
-from pipeline.search.condition.buffers import filter_of
+from pipeline.search.condition.filtering import filter_of
 from pipeline.search.filters.band import BandResponse, GlitchTemplates
 from pipeline.search.filters.bank import Bank
 from pipeline.search.filters.readouts import ReadoutShares, inverse_factor
@@ -40,8 +40,8 @@ _DURATIONS_IN_FFT = 7
 class Normalization(NamedTuple):
     """What makes each template's summed squares a chi-square in 2 × modes, in some noise."""
 
-    matrices: list[Complexes]
-    """For each level of the bank, shape (templates, modes, modes)."""
+    matrices: Complexes
+    """Lower triangular, shape (templates, modes, modes)."""
     expected_power: Reals
     """Of each whitened channel and then each template, over that in the model's own noise."""
 
@@ -156,8 +156,7 @@ class Model:
 
     def _normalization(self, inverse_factors: Complexes, expected: Reals) -> Normalization:
         matrices = (inverse_factors * math.sqrt(2 / self.psd_variation)).astype(np.complex64)
-        edges = np.cumsum([len(level.frequency_hz) for level in self.bank.levels])[:-1]
-        return Normalization(np.split(matrices, edges), expected)
+        return Normalization(matrices, expected)
 
     @cached_property
     def readouts(self) -> ReadoutShares:

@@ -18,7 +18,7 @@ import numpy as np
 
 from pipeline.physics.arrays import Complexes, Reals
 from pipeline.search.condition.baseband import Baseband
-from pipeline.search.condition.buffers import fast_length
+from pipeline.search.condition.filtering import fast_length
 from pipeline.search.filters.whitening import Chunk, Whitening, whitening_of
 
 # Memories, in steps of about 16 ms. Half way between two, the nearer alone keeps 95% of the SNR

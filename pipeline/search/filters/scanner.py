@@ -4,8 +4,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
-from pipeline.physics.arrays import Complexes, Reals
+from pipeline.kernels import kernel
+from pipeline.physics.arrays import Complexes, Integers, Reals
 from pipeline.search.condition.buffers import RingBuffer
 from pipeline.search.filters.model import Model, Normalization
 
@@ -20,7 +22,7 @@ class Scan(NamedTuple):
     power: Reals
     """Shape (steps, channels + templates): each one's mean square, 1 in the model's own noise."""
     statistic: Reals
-    """zᴴ Γ⁻¹ z, shape (`Bank.slots`, steps)."""
+    """zᴴ Γ⁻¹ z, shape (slots, steps). `Level.slots` says which are whose."""
     peak: Reals
     """The greatest statistic of each step."""
     energy: Reals
@@ -35,22 +37,21 @@ class Scanner:
         start = first_step * self._step
         keep = 2 * model.size + model.match.context
         self.whitened = RingBuffer(model.channels, np.complex64, keep, start)
-        self._matched = RingBuffer(model.modes, np.complex64, self._reach + 1, start, order="F")
+        self._matched = RingBuffer(model.modes, np.complex64, self._reach + 1, start)
         self.filled_step = first_step + math.ceil((model.match.context + self._reach) / self._step)
         """From this step on, no filter reaches back before the first."""
-        # Sums over a step and over the two quadratures, as one matrix product.
-        pairs = np.tile(np.repeat(np.eye(model.channels), 2, axis=0), (self._step, 1))
-        self._to_channels = (pairs / self._step).astype(np.float32)
-        evaluations = np.diff(model.bank.first_slots, append=model.bank.slots)
-        self._per_evaluation = model.psd_variation / (2 * model.modes * evaluations)
         self.normalize(model.normalization)
 
     def normalize(self, normalization: Normalization) -> None:
         """For the noise of the steps to come."""
         self._matrices = normalization.matrices
-        channels, templates = np.split(normalization.expected_power, [self.model.channels])
+        model = self.model
+        channels = normalization.expected_power[: model.channels]
+        templates = normalization.expected_power[model.channels :]
         self._to_energy = (1 / (len(channels) * channels)).astype(np.float32)
-        self._to_templates = (self._per_evaluation * templates).astype(np.float32)
+        self._to_templates = (templates * model.psd_variation / (2 * model.modes)).astype(
+            np.float32
+        )
 
     def position(self, level: int, step: int, evaluation: int) -> int:
         """The baseband sample on which that evaluation of a level's templates is centred."""
@@ -69,43 +70,61 @@ class Scanner:
         channels = self._whiten(x)
         end = self.whitened.end
         self._matched.append(model.match(self.whitened[start - model.match.context : end]))
-        matched = np.ascontiguousarray(self._matched[start - self._reach : end].T)
-        statistic = self._statistic(matched, steps=len(channels))
-        templates = np.add.reduceat(statistic, model.bank.first_slots).T * self._to_templates
-        power = np.concatenate([channels, templates], axis=1)
+        matched = self._matched[start - self._reach : end]
+        statistic, means, peak = bank_statistic(
+            matched, model.bank.layout, model.bank.later_taps, self._matrices, self._step
+        )
+        power = np.concatenate([channels, means * self._to_templates], axis=1)
         energy = np.dot(channels, self._to_energy)
-        return Scan(start // self._step, power, statistic, statistic.max(axis=0), energy)
+        return Scan(start // self._step, power, statistic, peak, energy)
 
     def _whiten(self, x: Complexes) -> Reals:
         """Adds to `whitened`, and returns each channel's mean square in each step."""
-        count = len(x) - self.model.whiten.context
-        steps = count // self._step
+        whitened = self.whitened.extend(len(x) - self.model.whiten.context)
         with np.errstate(over="ignore", invalid="ignore"):
-            whitened = self.model.whiten(x)
-            parts = self.whitened.extend(count).view(np.float32)
-            parts[:] = whitened.view(whitened.real.dtype)
-            power: Reals = np.dot(np.square(parts).reshape(steps, -1), self._to_channels)
+            whitened[:] = self.model.whiten(x)
+            power = step_power(whitened, self._step)
         if not power.max() < _LARGEST**2:
+            parts = whitened.view(np.float32)
             np.clip(np.nan_to_num(parts, nan=_LARGEST), -_LARGEST, _LARGEST, out=parts)
-            power = np.dot(np.square(parts).reshape(steps, -1), self._to_channels)
+            power = step_power(whitened, self._step)
         return power
 
-    def _statistic(self, matched: Complexes, steps: int) -> Reals:
-        """From the matched filter's output, shape (modes, samples).
 
-        The bank acts on each mode alone; only the normalization mixes them. This is the search's
-        hottest loop, so each level is one product over strided windows, with no copy in between.
-        """
-        model = self.model
-        row, item = matched.strides
-        squares = np.empty((model.bank.slots, 2 * steps), np.float32)
-        for level, matrices in zip(model.bank.levels, self._matrices, strict=True):
-            shape = (model.modes, level.evaluations, steps, 2 * level.half + 1)
-            strides = (row, level.stride * item, self._step * item, item)
-            offset = (self._reach + level.stride - 1 - 2 * level.half) * item
-            z = np.ndarray(shape, matched.dtype, matched, offset, strides)
-            if level.half:
-                z = np.dot(level.taps, z.reshape(-1, shape[3]).T)
-            parts = (matrices @ z.reshape(len(matrices), model.modes, -1)).view(np.float32)
-            np.einsum("fmn,fmn->fn", parts, parts, out=squares[level.slots].reshape(len(parts), -1))
-        return np.asarray(squares[:, ::2] + squares[:, 1::2])
+@kernel
+def step_power(samples: Complexes, step: int) -> Reals:
+    """The mean square of each column in each step: shape (steps, columns)."""
+    squares = samples.real**2 + samples.imag**2
+    return np.asarray(squares.reshape(-1, step, samples.shape[1]).mean(axis=1))
+
+
+@kernel
+def bank_statistic(
+    matched: Complexes, layout: Integers, later_taps: Complexes, matrices: Complexes, step: int
+) -> tuple[Reals, Reals, Reals]:
+    """`Scan.statistic`; its mean for each step and template; and its greatest in each step.
+
+    `matched` is the matched filter's output, shape (samples, modes): whole steps, after as many
+    samples as the longest template reaches back. The bank acts on each mode alone, and only the
+    normalization's `matrices` mix them. This is the search's hottest loop. Compiled, it uses the
+    templates' symmetry and the matrices' zeros, which halves the arithmetic.
+    """
+    reach = 2 * (later_taps.shape[1] - 1)
+    steps = (len(matched) - reach) // step
+    modes = matched.shape[1]
+    statistics = []
+    means = []
+    first = 0
+    for count, half, stride in layout.tolist():
+        later = later_taps[first : first + count, : half + 1]
+        taps = np.hstack([later[:, :0:-1].conj(), later])
+        start = reach + stride - 1 - 2 * half
+        windows = sliding_window_view(matched[start:].T, 2 * half + 1, axis=1)[:, ::stride]
+        z = np.dot(taps, windows.reshape(-1, 2 * half + 1).T).reshape(count, modes, -1)
+        z = np.tril(matrices[first : first + count]) @ z
+        squares = (z.real**2 + z.imag**2).sum(axis=1).reshape(count, steps, -1).swapaxes(1, 2)
+        statistics.append(squares.reshape(-1, steps))
+        means.append(squares.mean(axis=1))
+        first += count
+    statistic = np.concatenate(statistics)
+    return statistic, np.concatenate(means).T, statistic.max(axis=0)

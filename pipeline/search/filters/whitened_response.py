@@ -10,7 +10,7 @@ import numpy as np
 
 from pipeline.physics.arrays import Complexes
 from pipeline.search.condition.baseband import Baseband
-from pipeline.search.condition.buffers import fast_length
+from pipeline.search.condition.filtering import fast_length
 from pipeline.search.filters.response import Response
 from pipeline.search.filters.whitening import Whitening
 

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from pipeline.physics.arrays import Array, Complexes, Reals
-from pipeline.search.condition.buffers import fast_length
+from pipeline.search.condition.filtering import fast_length
 
 # Coefficients of one channel; a fit of this size takes a few tenths of a second.
 _MAX_UNKNOWNS = 1600

@@ -12,14 +12,27 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from pipeline.commands._options import PATH, Command, Decorator, stacked
 from pipeline.errors import InputError, require
 
 if TYPE_CHECKING:
     from pipeline.analysis.inputs import Progress
 
-PATH = click.Path(path_type=Path)
 _PLOT_FORMATS = ("png", "pdf", "svg")
-_WAVE_OPTIONS = (
+
+json_out_option = click.option("--out", required=True, type=PATH, help="X.json, for the result.")
+seed_option = click.option(
+    "--seed", default=0, type=click.IntRange(0), help="The same seed gives the same injections."
+)
+plot_options = stacked(
+    click.option(
+        "--plot",
+        type=PATH,
+        help="A .png, .pdf or .svg file.  [default: X.png, if the 'plots' extra is installed]",
+    ),
+    click.option("--no-plot", is_flag=True, help="Draw nothing."),
+)
+_WAVE_OPTIONS = stacked(
     click.option(
         "--shape",
         type=click.Choice(["burst", "sine_gaussian", "ringdown"]),
@@ -27,10 +40,14 @@ _WAVE_OPTIONS = (
     ),
     click.option("--frequency-hz", type=float, help="Their frequency.  [default: mid-band]"),
     click.option(
-        "--duration-s", type=float, help="Their 1/e time.  [default: 0.01; a burst's, up to 0.0002]"
+        "--duration-s",
+        type=float,
+        help="Their 1/e decay time.  [default: 0.01; for a burst, up to 0.0002]",
     ),
     click.option(
-        "--ellipticity", type=float, help="h× over h+.  [default: random; a table's as it is]"
+        "--ellipticity",
+        type=float,
+        help="Their h× over h+, from -1 to 1.  [default: random; a table keeps its own]",
     ),
     click.option(
         "--waveform", type=PATH, help="In place of a shape: a table of time_s, h_plus, h_cross."
@@ -44,7 +61,7 @@ _WAVE_OPTIONS = (
 )
 
 
-def wave_options(command: Callable[..., None]) -> Callable[..., None]:
+def wave_options(command: Command) -> Command:
     """The command's function gets `wave`, a Wave, and `wave_files`, the paths that it came from."""
 
     @functools.wraps(command)
@@ -72,16 +89,33 @@ def wave_options(command: Callable[..., None]) -> Callable[..., None]:
         wave = Wave(shape or "burst", frequency_hz, duration_s, ellipticity)
         command(wave=wave, wave_files=[waveform] if waveform else [], **others)
 
-    decorated: Callable[..., None] = with_wave
-    for option in reversed(_WAVE_OPTIONS):
-        decorated = option(decorated)
-    return decorated
+    return _WAVE_OPTIONS(with_wave)
 
 
-def plot_options(command: Callable[..., None]) -> Callable[..., None]:
-    command = click.option("--no-plot", is_flag=True, help="Draw nothing.")(command)
-    text = "A .png, .pdf or .svg file.  [default: X.png, if the 'plots' extra is installed]"
-    return click.option("--plot", type=PATH, help=text)(command)
+def direction_options(default: str) -> Decorator:
+    """The command's function gets `direction`: RA and Dec in degrees, or None.
+
+    `default` says in the help what the command does without them.
+    """
+    options = stacked(
+        click.option(
+            "--ra-deg",
+            type=float,
+            help=f"The source's right ascension, in ICRS.  [default: {default}]",
+        ),
+        click.option("--dec-deg", type=float, help="Its declination."),
+    )
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def with_direction(*, ra_deg: float | None, dec_deg: float | None, **others: Any) -> None:
+            if (ra_deg is None) != (dec_deg is None):
+                raise InputError("--ra-deg and --dec-deg go together")
+            command(direction=None if ra_deg is None else (ra_deg, dec_deg), **others)
+
+        return options(with_direction)
+
+    return decorate
 
 
 def prepare(out: Path, plot: Path | None, no_plot: bool, inputs: Sequence[Path]) -> Path | None:
@@ -143,14 +177,6 @@ def gps_ns_of(text: str) -> int:
         return parse_time(text)
     except InputError as error:
         raise InputError(f"--gps: {error}") from None
-
-
-def direction_of(ra_deg: float | None, dec_deg: float | None) -> tuple[float, float] | None:
-    if ra_deg is None and dec_deg is None:
-        return None
-    if ra_deg is None or dec_deg is None:
-        raise InputError("--ra-deg and --dec-deg go together")
-    return ra_deg, dec_deg
 
 
 @contextmanager

@@ -1,14 +1,14 @@
 """The options that say what a file of samples does not, for every command that reads such files."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import click
 
+from pipeline.commands._options import Command, stacked
 from pipeline.errors import InputError
 
-_OPTIONS = (
+_OPTIONS = stacked(
     click.option(
         "--start",
         metavar="TIME",
@@ -33,7 +33,8 @@ _OPTIONS = (
     click.option(
         "--layout",
         type=click.Choice(["interleaved", "planar"]),
-        help="Of raw samples; planar is one channel after another.  [default: interleaved]",
+        help="The order of raw samples: planar is one channel after another."
+        "  [default: interleaved]",
     ),
     click.option(
         "--block-samples",
@@ -60,7 +61,7 @@ _NAMES = (
 )
 
 
-def file_options(command: Callable[..., None]) -> Callable[..., None]:
+def file_options(command: Command) -> Command:
     """Adds the options to a command's function, which gets them as `files`, a FileOptions."""
 
     @functools.wraps(command)
@@ -68,10 +69,7 @@ def file_options(command: Callable[..., None]) -> Callable[..., None]:
         files = _parsed(**{name: given.pop(name) for name in _NAMES})
         command(files=files, **given)
 
-    decorated: Callable[..., None] = with_files
-    for option in reversed(_OPTIONS):
-        decorated = option(decorated)
-    return decorated
+    return _OPTIONS(with_files)
 
 
 def _parsed(start: str | None, channels: str | None, **others: Any) -> object:

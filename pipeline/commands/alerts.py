@@ -3,7 +3,7 @@ from pathlib import Path
 
 import click
 
-from pipeline.commands._consumer import key_option
+from pipeline.commands._options import key_option
 from pipeline.commands._signals import stop_on_signals
 from pipeline.errors import InputError, require
 

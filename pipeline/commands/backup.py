@@ -4,9 +4,11 @@ from pathlib import Path
 
 import click
 
+from pipeline.commands._options import config_argument
+
 
 @click.command("backup")
-@click.argument("config_path", metavar="CONFIG", type=click.Path(path_type=Path))
+@config_argument
 @click.option(
     "--out",
     required=True,

@@ -6,20 +6,20 @@ from typing import TYPE_CHECKING
 import click
 
 from pipeline.commands import _analysis
-from pipeline.commands._analysis import PATH, plot_options, wave_options
+from pipeline.commands._analysis import json_out_option, plot_options, seed_option, wave_options
 from pipeline.commands._files import file_options
-from pipeline.errors import InputError
+from pipeline.commands._options import config_argument, recordings_argument, split_options
 
 if TYPE_CHECKING:
-    from pipeline.analysis import Efficiency, Wave
+    from pipeline.analysis import Efficiency, Split, Wave
     from pipeline.analysis.curve import Estimate
     from pipeline.formats.file_options import FileOptions
 
 
 @click.command("efficiency")
-@click.argument("config_path", metavar="CONFIG", type=PATH)
-@click.argument("recordings", metavar="RECORDING...", nargs=-1, required=True, type=PATH)
-@click.option("--out", required=True, type=PATH, help="X.json, for the result.")
+@config_argument
+@recordings_argument
+@json_out_option
 @click.option(
     "--far-hz",
     default=1 / 3600,
@@ -31,24 +31,11 @@ if TYPE_CHECKING:
     "--hrss",
     type=(float, float),
     metavar="LEAST GREATEST",
-    help="The amplitudes, per root hertz.  [default: from the noise]",
+    help="The range of amplitudes to try, per root hertz.  [default: from the noise]",
 )
 @wave_options
-@click.option("--seed", default=0, type=click.IntRange(0), help="Of the injections.")
-@click.option(
-    "--split", is_flag=True, help="Share the work among Dask workers. The next three imply it."
-)
-@click.option(
-    "--workers", type=click.IntRange(1, 1024), help="Local processes.  [default: one for each core]"
-)
-@click.option(
-    "--scheduler", metavar="ADDRESS", help="An existing cluster, whose workers see the same files."
-)
-@click.option(
-    "--piece-s",
-    type=click.IntRange(min=20),
-    help="Seconds of data in a piece.  [default: up to 3600]",
-)
+@seed_option
+@split_options
 @plot_options
 @file_options
 def command(
@@ -61,10 +48,7 @@ def command(
     wave: "Wave",
     wave_files: list[Path],
     seed: int,
-    split: bool,
-    workers: int | None,
-    scheduler: str | None,
-    piece_s: int | None,
+    split: "Split | None",
     plot: Path | None,
     no_plot: bool,
     files: "FileOptions",
@@ -74,12 +58,9 @@ def command(
     Each wave is put into the raw samples and looked for by the real search. The result is the share
     found against hrss, the root of the integral of h+² + h×² over time.
     """
-    from pipeline.analysis import Split, measure_efficiency
+    from pipeline.analysis import measure_efficiency
 
-    if workers and scheduler:
-        raise InputError("--workers: a cluster at --scheduler has its own; give one or the other")
     plot = _analysis.prepare(out, plot, no_plot, [config_path, *recordings, *wave_files])
-    shared = split or workers or scheduler or piece_s
     with _analysis.progress_bars() as progress:
         result = measure_efficiency(
             config_path,
@@ -90,7 +71,7 @@ def command(
             hrss_range=hrss,
             seed=seed,
             files=files,
-            split=Split(workers, scheduler, piece_s) if shared else None,
+            split=split,
             resume_beside=out,
             progress=progress,
         )

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import click
 
-from pipeline.commands._consumer import key_option
+from pipeline.commands._options import key_option
 from pipeline.events.kinds import KINDS
 
 

@@ -6,8 +6,15 @@ from typing import TYPE_CHECKING
 import click
 
 from pipeline.commands import _analysis
-from pipeline.commands._analysis import PATH, plot_options, wave_options
+from pipeline.commands._analysis import (
+    direction_options,
+    json_out_option,
+    plot_options,
+    seed_option,
+    wave_options,
+)
 from pipeline.commands._files import file_options
+from pipeline.commands._options import PATH, config_argument, recordings_argument
 from pipeline.errors import InputError
 
 if TYPE_CHECKING:
@@ -16,21 +23,16 @@ if TYPE_CHECKING:
 
 
 @click.command("followup")
-@click.argument("config_path", metavar="CONFIG", type=PATH)
-@click.argument("recordings", metavar="RECORDING...", nargs=-1, required=True, type=PATH)
-@click.option("--out", required=True, type=PATH, help="X.json, for the result.")
+@config_argument
+@recordings_argument
+@json_out_option
 @click.option(
     "--gps", metavar="TIME", help="The event's time: GPS seconds, or 2026-05-17T16:53:02Z."
 )
 @click.option("--notice", type=PATH, help="In place of --gps: a GCN or IGWN notice in JSON.")
 @click.option("--before-s", default=5.0, help="The window opens this long before the event.")
 @click.option("--after-s", default=1.0, help="It closes this long after.")
-@click.option(
-    "--ra-deg",
-    type=float,
-    help="The source's right ascension, in ICRS.  [default: the notice's, or the whole sky]",
-)
-@click.option("--dec-deg", type=float, help="Its declination.")
+@direction_options(default="the notice's, or the whole sky")
 @click.option("--error-deg", type=float, help="The radius about that place that holds 90%.")
 @click.option("--skymap", type=PATH, help="In place of a position: a HEALPix map in FITS.")
 @click.option(
@@ -44,7 +46,7 @@ if TYPE_CHECKING:
     help="Waves to inject for the upper limit: 50 or more, or 0 for no limit.",
 )
 @wave_options
-@click.option("--seed", default=0, type=click.IntRange(0), help="Of the injections.")
+@seed_option
 @plot_options
 @file_options
 def command(
@@ -55,8 +57,7 @@ def command(
     notice: Path | None,
     before_s: float,
     after_s: float,
-    ra_deg: float | None,
-    dec_deg: float | None,
+    direction: tuple[float, float] | None,
     error_deg: float | None,
     skymap: Path | None,
     background_s: float | None,
@@ -86,7 +87,7 @@ def command(
         target = Target(_analysis.gps_ns_of(gps))
     else:
         raise InputError("--gps and --notice: give one or the other")
-    region = _region(_analysis.direction_of(ra_deg, dec_deg), error_deg, skymap)
+    region = _region(direction, error_deg, skymap)
     with _analysis.progress_bars() as progress:
         result = follow_up(
             config_path,

@@ -5,11 +5,12 @@ from pathlib import Path
 
 import click
 
+from pipeline.commands._options import config_argument
 from pipeline.errors import InputError
 
 
 @click.command("prune")
-@click.argument("config_path", metavar="CONFIG", type=click.Path(path_type=Path))
+@config_argument
 @click.option(
     "--older-than-days",
     required=True,

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 import click
 
 from pipeline.commands import _analysis
-from pipeline.commands._analysis import PATH, plot_options
+from pipeline.commands._analysis import direction_options, plot_options
 from pipeline.commands._files import file_options
+from pipeline.commands._options import PATH, config_argument
 from pipeline.errors import InputError
 
 if TYPE_CHECKING:
@@ -16,19 +17,14 @@ if TYPE_CHECKING:
 
 
 @click.command("reconstruct")
-@click.argument("config_path", metavar="CONFIG", type=PATH)
+@config_argument
 @click.argument("recordings", metavar="[RECORDING...]", nargs=-1, type=PATH)
 @click.option("--out", required=True, type=PATH, help="X.h5, which GWpy reads; X.csv; or X.json.")
 @click.option("--gps", metavar="TIME", help="The event's time in the recordings, to within 50 ms.")
 @click.option("--candidate", metavar="ID", help="In place of --gps: a candidate's id.")
 @click.option("--before-s", default=0.2, help="How far before that time the wave may reach.")
-@click.option("--after-s", default=0.2, help="And how far after.")
-@click.option(
-    "--ra-deg",
-    type=float,
-    help="The source's right ascension, in ICRS.  [default: its candidate's]",
-)
-@click.option("--dec-deg", type=float, help="Its declination.")
+@click.option("--after-s", default=0.2, help="How far after it the wave may reach.")
+@direction_options(default="its candidate's")
 @plot_options
 @file_options
 def command(
@@ -39,8 +35,7 @@ def command(
     candidate: str | None,
     before_s: float,
     after_s: float,
-    ra_deg: float | None,
-    dec_deg: float | None,
+    direction: tuple[float, float] | None,
     plot: Path | None,
     no_plot: bool,
     files: "FileOptions",
@@ -57,7 +52,6 @@ def command(
 
     plot = _analysis.prepare(out, plot, no_plot, [config_path, *recordings])
     format_of(out)
-    direction = _analysis.direction_of(ra_deg, dec_deg)
     config = load_config(config_path)
     if (gps is None) == (candidate is None):
         raise InputError("--gps and --candidate: give one or the other")

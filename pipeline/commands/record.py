@@ -5,12 +5,13 @@ from pathlib import Path
 
 import click
 
+from pipeline.commands._options import config_argument
 from pipeline.commands._signals import endings
 from pipeline.errors import InputError
 
 
 @click.command("record")
-@click.argument("config_path", metavar="CONFIG", type=click.Path(path_type=Path))
+@config_argument
 @click.option(
     "--out",
     required=True,

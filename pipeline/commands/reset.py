@@ -4,11 +4,12 @@ from pathlib import Path
 
 import click
 
+from pipeline.commands._options import config_argument
 from pipeline.errors import InputError
 
 
 @click.command("reset")
-@click.argument("config_path", metavar="CONFIG", type=click.Path(path_type=Path))
+@config_argument
 @click.option("--simulated", is_flag=True, help="Forget the background of simulated data instead.")
 def command(config_path: Path, simulated: bool) -> None:
     """Start counting false-alarm rates afresh.

@@ -4,9 +4,11 @@ from pathlib import Path
 
 import click
 
+from pipeline.commands._options import config_argument
+
 
 @click.command("restore")
-@click.argument("config_path", metavar="CONFIG", type=click.Path(path_type=Path))
+@config_argument
 @click.argument("backup", type=click.Path(path_type=Path))
 def command(config_path: Path, backup: Path) -> None:
     """Put a BACKUP in the place of the journal. Stop the service first, and run this as its user.

@@ -66,10 +66,12 @@ def _states(
     "--source",
     type=click.Choice(["wave", "scalar_tensor", "impulse"]),
     default="wave",
-    help="What to fit.",
+    help="What to fit: a wave of general relativity, one that may also breathe, or a blow.",
 )
 @click.option(
-    "--sigma", callback=_sigmas, help="The noise in every mode, or in each: 1e-22 or 1,1,2,1,3."
+    "--sigma",
+    callback=_sigmas,
+    help="The noise's standard deviation in every mode, or in each: 1e-22 or 1,1,2,1,3.",
 )
 @click.option(
     "--covariance", type=_FILE, help="A table of the modes' noise covariance, in place of --sigma."
@@ -84,7 +86,7 @@ def _states(
     "--direction",
     type=(float, float),
     metavar="BETA GAMMA",
-    help="Find the polarization of a wave from this direction, in degrees.",
+    help="Find the polarization of a wave from this direction: the paper's angles, in degrees.",
 )
 @click.option(
     "--keep",
@@ -110,9 +112,9 @@ def command(
 ) -> None:
     """Find the source of each row of mode amplitudes.
 
-    TABLE has the columns g1 to g5, and optionally g0 and imaginary parts g1_im and so on. Without
-    the noise, each row gets the paper's eigenvector solution. With it, each gets the best
-    likelihood and an error region.
+    TABLE has the columns g1 to g5, and optionally g0 and imaginary parts g1_im and so on. Each row
+    gets the paper's eigenvector solution or, with --sigma or --covariance, the best likelihood and
+    an error region.
     """
     from pipeline.files.replacing import refuse_overwriting, replacing
     from pipeline.files.sheets import csv_bytes

@@ -19,7 +19,7 @@ from pipeline.errors import require
     "--minima",
     type=click.IntRange(10, 10**6),
     default=10_000,
-    help="Trials against the numerical minimum.",
+    help="Trials in which the eigenvector is compared with a numerical minimum.",
 )
 @click.option(
     "--trials",
@@ -28,9 +28,14 @@ from pipeline.errors import require
     help="Trials for each point of a curve.",
 )
 @click.option(
-    "--snrs", type=click.IntRange(5, 1000), default=100, help="Number of SNRs in Figure 2."
+    "--snrs",
+    type=click.IntRange(5, 1000),
+    default=100,
+    help="How many SNRs to try for the paper's Figure 2.",
 )
-@click.option("--seed", type=click.IntRange(0), default=1, help="Of the noise.")
+@click.option(
+    "--seed", type=click.IntRange(0), default=1, help="The same seed gives the same noise."
+)
 def command(out: Path, plots: bool, minima: int, trials: int, snrs: int, seed: int) -> None:
     """Rerun the paper's experiments and draw them. Exits 1 if one disagrees with theory."""
     import numpy as np

@@ -227,3 +227,25 @@ def test_waves_injections_spectra_and_long_names_are_told_apart_at_any_width(
         for frame in ("html", "#rows-scroll"):
             assert tab(frame).evaluate("(node) => node.scrollWidth - node.clientWidth") == 0
     assert tab.errors == []
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        [f"S1:SPHERE-READOUT_{side}_UPPER_{end}" for side in ("NORTH", "SOUTH") for end in "AB"],
+        [f"{side}_TRANSDUCER_DISPLACEMENT_READOUT_{end}" for side in "NS" for end in "AB"],
+        [*(f"TransducerDisplacementReadout{j}" for j in (1, 11, 111)), "SEISMOMETER_X", "T6"],
+    ],
+)
+def test_no_two_channels_get_one_name_and_no_name_is_clipped(browser, names, tmp_path):
+    summary = {"antenna": "S1", "noise_floor": dict.fromkeys(names, 1)}
+    (tmp_path / "x.summary").write_text(json.dumps(summary))
+    tab = opened(browser, write(tmp_path / "x.jsonl", []))
+    cells = tab("#channels th")
+    expect(cells).to_have_count(len(names))
+    assert len(set(cells.all_text_contents())) == len(names)
+    for width in (1440, 360):
+        tab.page.set_viewport_size({"width": width, "height": 900})
+        for node in (*cells.all(), tab("#channels-panel .scroll")):
+            assert node.evaluate("(node) => node.scrollWidth - node.clientWidth") == 0
+    assert tab.errors == []

@@ -103,13 +103,14 @@ function drawSpectra(spectra, unitName, current) {
   const channels = hz.length > 1 ? Object.entries(spectra.channels ?? {}) : [];
   const resonances = (spectra?.resonances_hz ?? []).filter((f) => f >= hz[0] && f <= hz.at(-1));
   const names = channels.map(([name]) => name);
+  const labels = shortNames(names);
   const notes = [`${unitName ?? "units"} per √Hz`, resonances.length && "dashed: expected resonances", !current && "as last measured"];
   put(byId("spectra-note"), channels.length ? notes.filter((note) => note).join(" · ") : "not measured");
   const figure = (name, at) =>
     html(
       "figure",
       {},
-      html("h3", { title: name }, shortName(name, names)),
+      html("h3", { title: name }, labels[at]),
       html("div", { class: "plot" }, svg("svg", { id: `spectrum-${at}`, role: "img", "aria-label": `Spectrum of ${name}` })),
     );
   const frame = byId("spectra");

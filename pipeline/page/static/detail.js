@@ -15,7 +15,7 @@ function factsOf(c) {
       ...(c.calibration_error_deg > 0 ? [["Calibration", `${errorText(c.calibration_error_deg)}, included`]] : []),
       ["False alarms", falseAlarms(c.far_hz) + (c.far_extrapolated ? ", extrapolated" : "") + (known(c.background_s) ? `, from ${duration(c.background_s)} of background` : "")],
       ["Peak strain", `${scientific(c.strain, 2)} ± ${fixed((100 * c.strain_error) / c.strain, 0)}%`],
-      ["Shape", `${String(c.shape ?? "–").replace("sine_g", "sine-G")}, ${fixed(c.frequency_hz, 0)} Hz, τ ${shortTime(c.duration_s)}`],
+      ["Shape", `${SHAPES[c.shape] ?? c.shape ?? "–"}, ${fixed(c.frequency_hz, 0)} Hz, τ ${shortTime(c.duration_s)}`],
     ],
     impulse: [
       ["Cause", "a radial blow, or a scalar wave"],

@@ -8,6 +8,11 @@ const KINDS = { wave: "Wave", impulse: "Impulse", glitch: "Glitch" };
 const SIGNIFICANT_HZ = 1 / YEAR_S;
 const NOISE_HZ = 1 / 86400;
 const LOOKS = { significant: "Significant wave", noise: "Wave, likely noise", injection: "Injection" };
+const SHAPES = { burst: "short burst", sine_gaussian: "sine-Gaussian", ringdown: "ring-down" };
+
+// In characters: a channel's name that fits anywhere, and the longest that fits a line of a table.
+const SHORT_NAME = 8;
+const LONG_NAME = 16;
 
 const known = Number.isFinite;
 const fixed = (value, digits) => (known(value) ? value.toFixed(digits).replace(/^-(?=.*[1-9])/, "−").replace("-", "") : "–");
@@ -81,12 +86,15 @@ function nameOf(candidate) {
   return look === "injection" ? `Injected ${candidate.kind}` : (LOOKS[look] ?? KINDS[candidate.kind]);
 }
 
-/** A long name without the words at its start that another shares, nor those at its end that all do. */
-function shortName(name, names) {
+/**
+ * A long name without the words at its end that all the others share, nor those at its start that
+ * all do (if `sharedBy` is Math.min) or that any does (Math.max).
+ */
+function cutName(name, names, sharedBy) {
   const others = names.filter((other) => other !== name);
-  if (name.length <= 8 || !others.length) return name;
+  if (name.length <= SHORT_NAME || !others.length) return name;
   const sharedLength = (same) => [...range(name.length), name.length].find((at) => at === name.length || !same(at));
-  const atStart = Math.max(...others.map((other) => sharedLength((at) => name[at] === other[at])));
+  const atStart = sharedBy(...others.map((other) => sharedLength((at) => name[at] === other[at])));
   const atEnd = Math.min(...others.map((other) => sharedLength((at) => name.at(-1 - at) === other.at(-1 - at))));
   const start = name.slice(0, atStart).replace(/[^\s:_./-]{0,3}$/u, "").length;
   const end = name.slice(Math.max(start + 1, name.length - atEnd)).replace(/^[^\s:_./-]*/u, "").length;
@@ -94,10 +102,17 @@ function shortName(name, names) {
   return start > 2 ? `…${rest.slice(start)}` : rest;
 }
 
+/** One for each name, and no two alike. What all share is cut; more only if that leaves some too long. */
+function shortNames(names) {
+  const [modest, utmost] = [Math.min, Math.max].map((sharedBy) => names.map((name) => cutName(name, names, sharedBy)));
+  const choices = modest.every((cut) => cut.length <= LONG_NAME) ? [modest] : [utmost, modest];
+  return choices.find((cuts) => new Set(cuts).size === names.length) ?? names;
+}
+
 function causeText({ cause, channel }, names = []) {
   if (cause === "unmodelled") return "fits no model";
   const what = cause === "channel_glitch" ? "glitch" : String(cause ?? "").replaceAll("_", " ");
-  return channel ? `${what} ${cause === "kick" ? "to" : "in"} ${shortName(String(channel), names)}` : what;
+  return channel ? `${what} ${cause === "kick" ? "to" : "in"} ${shortNames(names)[names.indexOf(channel)] ?? channel}` : what;
 }
 
 /** The paper's gamma is 180° less the azimuth that transducers and blows are given in. */

@@ -15,7 +15,7 @@ function circleAbout([longitude, latitude], radius) {
   });
 }
 
-/** Equal-area, from -1 to 1 both ways, with right ascension growing to the left and 12 h in the middle. */
+/** Equal-area, from -1 to 1 both ways, with right ascension growing to the left and 180° in the middle. */
 function mollweide([ra, dec]) {
   const target = Math.PI * Math.sin(dec * RAD);
   // Newton's method crawls near a pole, so it starts there from the limit's own solution.
@@ -92,9 +92,9 @@ function drawSky(waves, chosen, which, absence) {
         const [x, y] = project([360, dec]);
         return [line("grid", [x, y], project([0, dec])), text(`${fixed(dec, 0)}°`, x - (0.3 + Math.abs(dec) / 90) * unit, y - (dec / 150) * unit, "end")];
       }),
-      [3, 6, 9, 12, 15, 18, 21].flatMap((hour) => [
-        line("grid", ...range(61).map((step) => project([hour * 15, step * 3 - 90]))),
-        text(`${hour}h`, project([hour * 15, 0])[0], height / 2 + 0.7 * unit),
+      [60, 120, 180, 240, 300].flatMap((ra) => [
+        line("grid", ...range(61).map((step) => project([ra, step * 3 - 90]))),
+        text(`${ra}°`, project([ra, 0])[0], height / 2 + 0.7 * unit),
       ]),
       filled(path("guide", skyCurve(circleAbout(GALACTIC_POLE, 90), project)), {}, [svg("title", {}, "Galactic plane")]),
       svg("ellipse", { class: "frame", ...rim }),
@@ -133,10 +133,14 @@ function drawSphere(blows, chosen, status, which, absence) {
         label && text(label, x + 0.6 * unit, y - 0.7 * unit, "start", "label"),
       ];
     };
-    const sensor = ({ name, theta_deg: theta, phi_deg: phi }) => {
+    const labels = shortNames(status.transducers.map((transducer) => transducer.name));
+    // Where names would run into each other, transducers go by their places in the list of channels.
+    const named = labels.every((label) => label.length <= SHORT_NAME);
+    const sensor = ({ name, theta_deg: theta, phi_deg: phi }, at) => {
       const [x, y] = polar(reachOf(Math.min(theta, 180 - theta)), phi);
       const square = box(theta > 90 ? "sensor below" : "sensor", x - 0.25 * unit, y - 0.25 * unit, 0.5 * unit, 0.5 * unit);
-      return [square, text(shortName(name, status.transducers.map((transducer) => transducer.name)).slice(0, 8), x, y + (y > middle[1] + 1 ? -0.85 : 0.85) * unit)];
+      const label = text(named ? labels[at] : String(at + 1), x, y + (y > middle[1] + 1 ? -0.85 : 0.85) * unit);
+      return [filled(square, {}, [svg("title", {}, name)]), label];
     };
     const north = status.site?.x_azimuth_deg;
     const bearings = [[0, "x"], [90, "y"]].map(([phi, name]) => [phi, Math.abs(wrapped(north - phi + 180) - 180) < 10 ? `${name} · N` : name]);

@@ -87,7 +87,7 @@ function showLatency({ state, latency, counts, live_s: live }) {
     return showTile("latency", total.toLocaleString("en"), known(live) ? `in ${duration(live)} of live time` : "", "Candidates");
   }
   if (!latency) return showTile("latency", "–", "no candidate since the start");
-  showTile("latency", shortTime(latency.median_s), `median · the worst was ${shortTime(latency.worst_s)}`);
+  showTile("latency", shortTime(latency.median_s), `the worst was ${shortTime(latency.worst_s)}`);
 }
 
 function showBest(curve, current) {
@@ -137,13 +137,14 @@ function showNotices(status, failures) {
 }
 
 function showChannels({ channels, channel_unit: unit, state }) {
-  const names = channels.map((channel) => channel.name);
+  const labels = shortNames(channels.map((channel) => channel.name));
+  byId("channels").classList.toggle("long-names", labels.some((label) => label.length > SHORT_NAME));
   const loudest = Math.max(...channels.map((channel) => channel.noise_floor ?? 0));
   put(byId("channels-note"), `${state === "report" ? "final " : ""}noise, ${unit ?? "units"}/√Hz`);
-  const row = ({ name, health, noise_floor: floor }) => {
+  const row = ({ name, health, noise_floor: floor }, at) => {
     const [words, tone] = HEALTH[health] ?? [`✕ ${health}`, "bad"];
     const cells = [html("td", { class: "health" }, words), meter(floor / loudest), html("td", { class: "number" }, known(floor) ? amount(floor) : "–")];
-    return html("tr", { class: tone }, html("th", { scope: "row", title: name }, shortName(name, names)), cells);
+    return html("tr", { class: tone }, html("th", { scope: "row", title: name }, labels[at]), cells);
   };
   put(byId("channels"), html("tbody", {}, channels.map(row)));
 }

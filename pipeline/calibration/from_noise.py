@@ -26,8 +26,10 @@ MAX_RESPONSE_ERROR = 0.2
 """The SNR of the worst pattern of modes is then uncertain by 2%."""
 MAX_DIRECTION_ERROR_DEG = 5.0
 MAX_FAINTNESS = 0.015
-"""Of the median resonance. Past it the antenna hears only within a few tenths of a hertz of each,
-and the filter is too short to place them that well.
+"""The most that is allowed of the median resonance.
+
+Past it the antenna hears only within a few tenths of a hertz of each resonance, and the filter is
+too short to place them that well.
 """
 
 _MOST_VALUES = 4_000_000  # of 16 bytes: ten minutes of six channels in a band of 500 Hz

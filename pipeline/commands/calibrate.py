@@ -52,8 +52,7 @@ def command(config: Path, inputs: tuple[Path, ...], out: Path, files: "FileOptio
     design = load_config(config)
     listed = read_blows(tables[0]) if tables else None
     size = sum(path.stat().st_size for path in recording)
-    # Opened first, so that a folder that cannot be written is reported before the work and not
-    # after it.
+    # Opened first, so that a folder that cannot be written is reported before the work.
     with (
         replacing(out) as file,
         tqdm(total=size, unit="B", unit_scale=True, disable=None, leave=False) as bar,

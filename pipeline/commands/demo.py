@@ -37,7 +37,6 @@ def command(keep_running: bool, network: bool, events: int, seed: int) -> int:
 
     from pipeline.demo.show import run_demo
 
-    # The client's remarks on a service that is still starting would only puzzle; a real failure is
-    # reported.
+    # The client's remarks on a starting service would only puzzle. A real failure is reported.
     structlog.configure(logger_factory=structlog.ReturnLoggerFactory())
     return run_demo(None if keep_running else events, network, seed, stop)

@@ -21,10 +21,8 @@ RECENT = 10
 @click.option(
     "--backlog",
     type=click.IntRange(min=0),
-    help=(
-        f"With no saved place, start this many candidates back.  [default: {RECENT}; with --cursor,"
-        " all]"
-    ),
+    help="With no saved place, start this many candidates back."
+    f"  [default: {RECENT}; with --cursor, all]",
 )
 @click.option(
     "--status",
@@ -57,9 +55,9 @@ def command(
     stop = stop_on_signals()
     printed = 0
     state = ""
-    with Client(
-        parse_source(source, key), cursor, RECENT if backlog is None and not cursor else backlog
-    ) as client:
+    if backlog is None and not cursor:
+        backlog = RECENT
+    with Client(parse_source(source, key), cursor, backlog) as client:
         while not stop.is_set() and printed != count:
             message = client.receive(0.2)
             if message is None or not (

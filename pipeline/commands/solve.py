@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import cmath
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -142,13 +142,11 @@ def command(
     modes = amplitudes.g.shape[1]
     if sigma and len(sigma) not in (1, modes):
         raise InputError(f"--sigma: {table} has {modes} modes, got {len(sigma)} numbers")
-    noise = (
-        {"sigma": sigma}
-        if sigma
-        else {"covariance": read_covariance(covariance, modes)}
-        if covariance
-        else {}
-    )
+    noise: dict[str, Any] = {}
+    if sigma:
+        noise["sigma"] = sigma
+    elif covariance:
+        noise["covariance"] = read_covariance(covariance, modes)
     if g.dtype.kind == "c" and general:
         raise InputError(f"{table}: --polarization and --direction take real amplitudes")
     if (burst or g.dtype.kind == "c") and not noise:
@@ -166,18 +164,9 @@ def command(
         rows = _any_theory(g, polarization, direction, sigma[0] if sigma else None)
     else:
         rows = _rows(g[None] if burst else g, source, noise)
-    labels = amplitudes.labels
-    # Everything is solved before anything is written, so that a refusal leaves no part of a table
-    # behind.
+    # All is solved before anything is written, so that a refusal leaves no part of a table.
     data = csv_bytes(
-        (
-            row
-            if burst
-            else {"row": index + 1}
-            | {_apart(name, row): labels[name][index] for name in labels}
-            | row
-        )
-        for index, row in rows
+        row if burst else _labelled(row, index, amplitudes.labels) for index, row in rows
     )
     if out is None:
         sys.stdout.buffer.write(data)
@@ -186,8 +175,13 @@ def command(
             file.write(data)
 
 
-def _apart(name: str, row: Row) -> str:
-    return f"input_{name}" if name in row or name == "row" else name
+def _labelled(row: Row, index: int, labels: Mapping[str, Sequence[str]]) -> Row:
+    """The solution after its input row's number and the columns that --keep copies."""
+    labelled: Row = {"row": index + 1}
+    for name, column in labels.items():
+        taken = name in row or name == "row"
+        labelled[f"input_{name}" if taken else name] = column[index]
+    return labelled | row
 
 
 def _rows(events: Reals, source: SourceModel, noise: dict[str, Any]) -> Iterator[tuple[int, Row]]:

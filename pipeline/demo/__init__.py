@@ -1,3 +1,1 @@
-"""The whole chain on one machine: simulated antennas, the real service, and a consumer that knows
-the truth.
-"""
+"""The whole chain: simulated antennas, the real service, and a consumer that knows the truth."""

@@ -48,12 +48,10 @@ class Child:
     def __init__(self, log: Path, *arguments: object) -> None:
         self.name = f"spherewatch {arguments[0]}"
         self._log = log
-        # -P, or a folder called "pipeline" where the user stands would be imported in place of this
-        # package.
+        # Without -P, a folder called "pipeline" where the user stands would hide this package.
         command = [sys.executable, "-P", "-m", "pipeline.commands._tethered", *map(str, arguments)]
         with log.open("ab") as file:
-            # Its own session, so that Ctrl-C reaches only the parent, which then stops everything
-            # in order.
+            # In its own session, so that Ctrl-C reaches only the parent, which stops all in order.
             self.process = subprocess.Popen(
                 command, stdin=subprocess.PIPE, stdout=file, stderr=file, start_new_session=True
             )

@@ -48,8 +48,9 @@ class Subject(msgspec.Struct, frozen=True, array_like=True):
 
 @dataclass(frozen=True)
 class Excerpt:
-    """In the frequency domain, where a strain spectrum H leaves a chi-square of
-    Σ |data - response @ H / unit|².
+    """The whitened data about an event and the response, in the frequency domain.
+
+    A strain spectrum H leaves a chi-square of Σ |data - response @ H / unit|².
     """
 
     subject: Subject

@@ -56,9 +56,7 @@ class Journal:
         self.problem = ""
         """Why the latest write failed; empty if it did not."""
         self.dropped = 0
-        """Candidates that were never stored, because the disk failed for longer than the memory
-        could hold them.
-        """
+        """Candidates never stored, because the disk failed for longer than memory held them."""
         try:
             self._start()
         except BaseException as error:
@@ -176,9 +174,7 @@ class Journal:
         return entry
 
     def _drop_oldest(self) -> None:
-        """Its time goes with it, so that the list never shows as searched a time whose event is
-        missing.
-        """
+        """Its live time goes too, so that no time counts as searched whose event is missing."""
         hole = around(self._entries.popleft().gps_ns)
         for ledger in self._ledgers.values():
             ledger.cut(hole)

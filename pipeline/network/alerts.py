@@ -1,6 +1,4 @@
-"""Alerts in the JSON schema of the International Gravitational-Wave Network, and the bridge that
-sends them.
-"""
+"""Alerts in the International Gravitational-Wave Network's JSON schema, and their sending."""
 
 import base64
 import hashlib
@@ -39,8 +37,9 @@ _AlertedEvent = view(
 
 
 def superevent_id(record: Record, first_gps_ns: int) -> str:
-    """S, or MS for a test, the date and eight letters from the event's own id: too many to be an
-    interferometer's.
+    """S, or MS for a test, then the date and eight letters made from the event's own id.
+
+    No interferometer's event has so many letters.
     """
     letters = "".join(
         chr(ord("a") + byte % 26) for byte in hashlib.sha256(record["id"].encode()).digest()[:8]
@@ -94,8 +93,9 @@ def make_alert(record: Record, first_gps_ns: int | None = None) -> Record:
 
 @dataclass(frozen=True)
 class Bridge:
-    """The cursor passes an event only once `send` has returned, so an outage of any length loses
-    none.
+    """Sends significant events as alerts.
+
+    The cursor passes an event only once `send` has returned, so no outage loses one.
     """
 
     send: Callable[[Record], object]

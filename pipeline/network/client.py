@@ -140,8 +140,7 @@ class Client:
                 if self._note(self._subscriber.recv_multipart()) or not self._subscriber.poll(0):
                     break
         elif time.monotonic() >= self._heard_at + self._silence_s:
-            # Only a new socket mends a half-open connection, or one dropped for an oversized
-            # message.
+            # Only a new socket mends a connection that is half open, or cut for a huge message.
             self._report(
                 "silent", True, "no status from the service; is it running, and are the keys right?"
             )
@@ -260,8 +259,7 @@ class Client:
 
     def _follow_published(self, skip_holes: bool) -> None:
         if self._status:
-            # A status message may have waited in the queue, so a low `last_seq` in it proves
-            # nothing.
+            # A low `last_seq` proves nothing: the status may have waited in the queue.
             same = self._place and self._place.journal == self._status.get("journal")
             if not same:
                 self._settle(self._status.get("journal"), self._status["last_seq"])

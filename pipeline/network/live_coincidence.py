@@ -1,5 +1,6 @@
-"""Coincidences between running services, appended to a list that also tells a restart what has been
-reported.
+"""Coincidences between running services.
+
+They are appended to a list, which also tells a restart what has been reported.
 """
 
 import fcntl
@@ -145,8 +146,9 @@ def _follow(index: int, source: Source, backlog: int, inbox: _Inbox, stop: threa
 
 
 def _live_time(client: Client, status: Status, known: Segment) -> tuple[list[Segment], Segment]:
-    """The live time since `known`, the latest segment up to which nothing is missing, and the new
-    such segment.
+    """The live time since `known`, and the segment to pass as `known` next time.
+
+    `known` is the latest segment up to which nothing is missing.
     """
     latest = status.segment
     if latest is None:
@@ -162,6 +164,5 @@ def _live_time(client: Client, status: Status, known: Segment) -> tuple[list[Seg
         if not (page.more and page.segments and page.segments[-1][1] > after_ns):
             break
         after_ns = page.segments[-1][1]
-    return [
-        segment for segment in (*segments, latest) if 0 <= segment[0] < segment[1] < 2**62
-    ], latest
+    sound = [segment for segment in (*segments, latest) if 0 <= segment[0] < segment[1] < 2**62]
+    return sound, latest

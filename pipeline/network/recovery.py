@@ -68,8 +68,7 @@ class RecoveryClient:
                     return msgspec.msgpack.decode(self._socket.recv_multipart()[0], type=reply_type)
         except (zmq.Again, ValueError, TypeError, RecursionError):
             pass
-        # A REQ socket that has missed its reply is stuck for good. The new one connects in the
-        # background.
+        # A REQ socket that missed its reply is stuck. The new one connects in the background.
         self.close()
         self._open()
         return None

@@ -144,8 +144,10 @@ class Page:
         }
 
     def _in_turn(self, route: Route, query: Query) -> Reply:
-        """One reader at most competes with the worker, and a disk that hangs does not use up the
-        connections.
+        """Answers when no other request is reading the journal.
+
+        One reader at most then competes with the worker, and a disk that hangs does not use up
+        the connections.
         """
         if not self._reading.acquire(timeout=_JOURNAL_WAIT_S):
             return _error(503, "the journal is busy")

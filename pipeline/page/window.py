@@ -36,9 +36,7 @@ class Moment(NamedTuple):
 
 
 def give_way() -> None:
-    """Python's locks are not fair: a busy loop would keep the search from the journal, and from the
-    interpreter.
-    """
+    """Lets the search have the journal and the interpreter, since Python's locks are not fair."""
     time.sleep(0.004)
 
 
@@ -106,8 +104,7 @@ class Window:
     def _read_candidates(self, end_ns: int) -> None:
         journal = self._journal
         bins = self._bins
-        # What is in memory now may be on the disk by the time of the query, and must not count
-        # twice.
+        # What is in memory now may reach the disk before the query, and must not count twice.
         unstored = [entry for entry in journal.unstored if entry.seq <= self._seq]
         stored_seq = unstored[0].seq - 1 if unstored else self._seq
         for _ in range(_QUERIES):

@@ -13,8 +13,8 @@ import numpy as np
 from pipeline.calibration.spectra import Spectra
 from pipeline.physics.arrays import Complexes, Integers, Reals
 from pipeline.physics.quadrupole import harmonics, wave_frame
-from pipeline.search.tracking.fit import STEP, ModeFit
-from pipeline.search.tracking.parameters import Parameters
+from pipeline.search.tracking.fit import ModeFit
+from pipeline.search.tracking.parameters import STEP, Parameters
 
 ROLLOFF_SPREAD = 2.0
 """A blow lasts a while, so its spectrum falls as exp(-rolloff (f / f0)²) about the modes' mean f0.

@@ -10,6 +10,8 @@ import msgspec
 
 from pipeline.config.schema import Config
 
+_SOURCES = (".py", ".c", ".h")
+
 
 @dataclass(frozen=True)
 class Calibration:
@@ -44,6 +46,6 @@ def software() -> str:
     """The version, and a digest of the source, which tells apart checkouts of one version."""
     package = Path(__file__).parent.parent
     digest = hashlib.sha256()
-    for path in sorted(package.rglob("*.py")):
+    for path in sorted(path for path in package.rglob("*.*") if path.suffix in _SOURCES):
         digest.update(path.read_bytes())
     return f"spherewatch {version('spherewatch')}+{digest.hexdigest()[:8]}"

@@ -3,67 +3,80 @@
 /* So many outputs share each load of the taps, and their sums fill half of the registers. */
 enum { TOGETHER = 4 };
 
-/* The taps' parts are padded with zeros to whole vectors, and the samples are `padded` likewise. */
-VECTORIZED void decimate_channel(
-    const float *padded, const float *taps_re, const float *taps_im, Index length,
-    Index decimation, Index count, complex128 *out, Index out_stride
+#define REVERSED(v) ((Floats){v[7], v[6], v[5], v[4], v[3], v[2], v[1], v[0]})
+/* Neighbouring lanes added, within each half of `a` and of `b`. */
+#define PAIR_SUMS(a, b)                                                                           \
+    ((Floats){a[0], a[2], b[0], b[2], a[4], a[6], b[4], b[6]} +                                   \
+     (Floats){a[1], a[3], b[1], b[3], a[5], a[7], b[5], b[7]})
+
+typedef struct {
+    const ComplexFloats *taps; /* up to the middle one, which is halved, and then zeros */
+    Index vectors;
+    Index length;
+    Index decimation;
+} Filter;
+
+/* Adds up the lanes of two sums at once. */
+INLINE void total(const ComplexFloats sums[2], complex128 *first, complex128 *second) {
+    Floats of_first = PAIR_SUMS(sums[0].re, sums[0].im);
+    Floats of_second = PAIR_SUMS(sums[1].re, sums[1].im);
+    Floats halves = PAIR_SUMS(of_first, of_second);
+    *first = CMPLX(halves[0] + halves[4], halves[1] + halves[5]);
+    *second = CMPLX(halves[2] + halves[6], halves[3] + halves[7]);
+}
+
+/* Each window is read from both ends towards its middle. */
+VECTORIZED void decimate_row(
+    const Filter *filter, const float *row, Index count, complex128 *out, Index out_stride
 ) {
     for (Index first = 0; first < count; first += TOGETHER) {
         ComplexFloats sums[TOGETHER] = {0};
         const float *windows[TOGETHER];
-        for (int j = 0; j < TOGETHER; j++)
-            windows[j] = padded + lesser(first + j, count - 1) * decimation;
-        for (Index k = 0; k < length; k += LANES) {
+        complex128 *places[TOGETHER];
+        for (int j = 0; j < TOGETHER; j++) {
+            Index n = lesser(first + j, count - 1);
+            windows[j] = row + n * filter->decimation;
+            places[j] = out + n * out_stride;
+        }
+        for (Index v = 0; v < filter->vectors; v++) {
             for (int j = 0; j < TOGETHER; j++) {
-                Floats samples = FLOATS_AT(windows[j] + k);
-                sums[j].re += samples * FLOATS_AT(taps_re + k);
-                sums[j].im += samples * FLOATS_AT(taps_im + k);
+                Floats earlier = FLOATS_AT(windows[j] + v * LANES);
+                Floats later = FLOATS_AT(windows[j] + filter->length - (v + 1) * LANES);
+                later = REVERSED(later);
+                sums[j].re += filter->taps[v].re * (earlier + later);
+                sums[j].im += filter->taps[v].im * (earlier - later);
             }
         }
-        for (int j = 0; j < TOGETHER; j++) {
-            complex128 sum = CMPLX(sum_of_lanes(&sums[j].re), sum_of_lanes(&sums[j].im));
-            out[lesser(first + j, count - 1) * out_stride] = sum;
-        }
+        for (int j = 0; j < TOGETHER; j += 2) total(sums + j, places[j], places[j + 1]);
     }
 }
 
 KERNEL(decimate) {
     Index stride = 0;
     const float *rows = input_rows(call, NPY_FLOAT, "cn", &stride);
-    const complex64 *taps = input(call, NPY_CFLOAT, "k");
-    Index decimation = input_integer(call);
-    Index samples = size(call, 'n');
-    Index length = size(call, 'k');
-    require(call, decimation > 0 && length > 0 && samples >= length, "nothing to filter");
+    const complex64 *earlier_taps = input(call, NPY_CFLOAT, "k");
+    Filter filter = {.decimation = input_integer(call)};
+    Index middle = size(call, 'k') - 1;
+    filter.length = 2 * middle + 1;
+    filter.vectors = middle / LANES + 1;
+    require(call, filter.length >= LANES, "too few taps");
+    require(call, filter.decimation > 0 && size(call, 'n') >= filter.length, "nothing to filter");
     if (call->failed) return;
-    Index count = (samples - length) / decimation + 1;
-    Index whole = rounded_up(length, LANES);
+    Index count = (size(call, 'n') - filter.length) / filter.decimation + 1;
     set_size(call, 'm', count);
-    set_size(call, 'e', whole + LANES);
     complex128 *out = output(call, NPY_CDOUBLE, "mc");
-    float *taps_re = vector_scratch(call, 2 * whole / LANES);
-    float *ending = scratch(call, NPY_FLOAT, "e");
+    ComplexFloats *taps = vector_scratch(call, 2 * filter.vectors);
     if (call->failed) return;
 
-    float *taps_im = taps_re + whole;
-    for (Index k = 0; k < whole; k++) {
-        taps_re[k] = k < length ? crealf(taps[k]) : 0;
-        taps_im[k] = k < length ? cimagf(taps[k]) : 0;
+    for (Index k = 0; k < filter.vectors * LANES; k++) {
+        complex64 tap = k < middle ? earlier_taps[k] : k == middle ? earlier_taps[k] / 2 : 0;
+        taps[k / LANES].re[k % LANES] = crealf(tap);
+        taps[k / LANES].im[k % LANES] = cimagf(tap);
     }
-    /* The last windows would read past the row's end, so they are taken from a padded copy. */
-    Index inside = samples < whole ? 0 : (samples - whole) / decimation + 1;
+    filter.taps = taps;
     Index channels = size(call, 'c');
-    for (Index channel = 0; channel < channels; channel++) {
-        const float *row = rows + channel * stride;
-        complex128 *column = out + channel;
-        decimate_channel(row, taps_re, taps_im, whole, decimation, inside, column, channels);
-        if (inside == count) continue;
-        memset(ending, 0, size(call, 'e') * sizeof(float));
-        memcpy(ending, row + inside * decimation, (samples - inside * decimation) * sizeof(float));
-        column += inside * channels;
-        decimate_channel(
-            ending, taps_re, taps_im, whole, decimation, count - inside, column, channels);
-    }
+    for (Index channel = 0; channel < channels; channel++)
+        decimate_row(&filter, rows + channel * stride, count, out + channel, channels);
 }
 
 MODULE(EXPORT(decimate))

@@ -60,11 +60,15 @@ def _strided_product(rows: Array, matrix: Array, hop: int) -> Array:
 
 
 @kernel
-def decimate(rows: Reals, taps: Complexes, decimation: int) -> Complexes:
+def decimate(rows: Reals, earlier_taps: Complexes, decimation: int) -> Complexes:
     """Σ taps[k] rows[c, n × decimation + k], summed in single precision: shape (n, c).
 
-    Every raw sample passes here. Compiled, it needs no copy of the windows, which overlap.
+    `earlier_taps` end with the middle one, and are at least five. The later taps are their
+    conjugates. Every raw sample passes here. Compiled, it uses that symmetry to halve the
+    products, and needs no copy of the windows, which overlap.
     """
+    outer = earlier_taps[:-1]
+    taps = np.concatenate([outer, earlier_taps[-1:].real, outer[::-1].conj()])
     windows = sliding_window_view(rows, len(taps), axis=1)[:, ::decimation]
     parts = np.ascontiguousarray(windows) @ taps.view(np.float32).reshape(-1, 2)
     return np.asarray(parts.view(np.complex64)[:, :, 0].T, complex)
@@ -118,7 +122,7 @@ class Baseband:
         self._cycles_per_sample = Fraction(heterodyne_hz or 0) * ratio % 1
         # Real samples times pairs of reals is half the work.
         self._matrix: Array = matrix if heterodyne_hz else matrix.view(float)
-        self._single_taps = matrix[: len(self._lags), 0].astype(np.complex64)
+        self._earlier_taps = matrix[: self._half + 1, 0].astype(np.complex64)
 
     def _half_length(self) -> int:
         """Of a Kaiser window whose stop band starts where aliases would fall into the search band.
@@ -153,7 +157,9 @@ class Baseband:
 
     def in_single(self, raw: Reals) -> Complexes:
         """The same of real samples in single precision, which is several times as fast."""
-        return decimate(raw.T, self._single_taps, int(self.decimation))
+        if self.decimation == 1:  # nothing is summed
+            return self(raw)
+        return decimate(raw.T, self._earlier_taps, int(self.decimation))
 
     def raw_count(self, count: float) -> int:
         """How many raw samples last as long as so many baseband samples, rounded up."""

@@ -12,7 +12,7 @@ from pipeline.search.condition.baseband import Baseband
 _MAX_POINTS = 2048
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Response:
     """Outputs in counts, tabulated, for a unit strain in each mode and then for each kind
     of kick."""

@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
+from pipeline.search.condition.baseband import Baseband
 from pipeline.search.filters.model import Model, psd_variation, transform
 from pipeline.search.filters.resonators import MEMORY_RATIO, Peak, find_lines, fit_resonators
+from pipeline.search.filters.response import Response
 from pipeline.search.filters.whitened_response import WhitenedResponse
 from pipeline.search.filters.whitening import Chunk, Whitening, fit_whitening
 from pipeline.search.noise.following import Antenna
@@ -93,7 +96,7 @@ def fit_noise(
         plain, span = fit_whitening(chunks, span, longest=max(longest, span * (not had_resonators)))
 
     periodogram = Periodogram(chunks, baseband)
-    uncoupled = uncoupled_channels(periodogram, antenna.response.through(active))
+    uncoupled = uncoupled_channels(periodogram, _whitened_response(antenna, active, ()).response)
     coupled = [column for column in range(len(active)) if column not in uncoupled]
     heard = [chunk.through(coupled) for chunk in chunks] if uncoupled else chunks
     antenna = antenna.followed([active[column] for column in coupled], heard, gps_ns)
@@ -129,8 +132,14 @@ def _time_to_try(previous: NoiseFit | None, plain: Whitening) -> bool:
 def _whitened_response(
     antenna: Antenna, active: list[int], uncoupled: Sequence[int]
 ) -> WhitenedResponse:
-    response = antenna.response.through(active).uncoupled_in(list(uncoupled))
-    return WhitenedResponse(antenna.setup.baseband, response)
+    return _as_heard(antenna.setup.baseband, antenna.response, tuple(active), tuple(uncoupled))
+
+
+@lru_cache(maxsize=2)  # most fits are for the same antenna as the one before
+def _as_heard(
+    baseband: Baseband, response: Response, active: tuple[int, ...], uncoupled: tuple[int, ...]
+) -> WhitenedResponse:
+    return WhitenedResponse(baseband, response.through(list(active)).uncoupled_in(list(uncoupled)))
 
 
 def _best_filter(

@@ -5,12 +5,13 @@ readout's level is followed too, and `scale` stands for the antenna's own noise.
 """
 
 import math
+import operator
 from collections.abc import Sequence
 from enum import Enum, auto
-from functools import lru_cache
 
 import numpy as np
 
+from pipeline.kernels import kernel
 from pipeline.physics.arrays import Reals
 from pipeline.search.filters.model import Model, Normalization
 from pipeline.search.filters.scanner import SATURATED
@@ -71,10 +72,25 @@ def departures(model: Model, ratios: Reals, steps: Reals | float) -> Reals:
     return np.asarray(np.sqrt(np.abs(2 * samples * (ratios - 1 - np.log(ratios)))))
 
 
-@lru_cache
-def _averaging(count: int) -> Reals:
-    """A product with these weights takes a third of the time of a small array's `mean`."""
-    return np.full(count, 1 / count)
+# These three run at every tick, on a few dozen numbers. numpy would spend its time being called.
+
+
+@kernel
+def mean_ratios(power: Reals, allowed: Reals) -> Reals:
+    """Each column's mean, which is kept positive, over what is allowed for it."""
+    return np.asarray(np.maximum(power.mean(axis=0, dtype=float), 1e-30) / allowed)
+
+
+@kernel
+def blend(means: Reals, ratios: Reals, shares: Reals) -> None:
+    """Moves each row of `means` towards `ratios`, by its own share of the way."""
+    means += (ratios - means) * shares[:, None]
+
+
+@kernel
+def greatest_squares(ratios: Reals, weights: Reals) -> Reals:
+    """In each row, the greatest weighted square of a departure from 1."""
+    return np.asarray((np.square(ratios - 1) * weights).max(axis=1))
 
 
 class _Memory:
@@ -96,9 +112,9 @@ class _Memory:
         for row, kept in enumerate(_MEMORIES):
             self.steps[row] = self.steps[row] * kept + steps
             self._squared_weights[row] = self._squared_weights[row] * kept**2 + steps
-            shares.append([steps / self.steps[row]])
+            shares.append(steps / self.steps[row])
             worth.append(self.steps[row] ** 2 / self._squared_weights[row])
-        self.means += (ratios - self.means) * np.array(shares)
+        blend(self.means, ratios, np.array(shares))
         return self.means, worth
 
 
@@ -140,7 +156,7 @@ class Monitor:
         steps = len(power)
         if steps < _FEWEST_STEPS:
             return Verdict.FITS
-        means = np.maximum(np.dot(_averaging(steps), power), 1e-30) / self._allowed
+        means = mean_ratios(power, self._allowed)
         channels = means[: model.channels].tolist()
         level = sum(channels) / model.channels
         if level > SATURATED:
@@ -212,8 +228,8 @@ class Monitor:
         """From rows of power ratios, each a mean over so many steps. The last has the most."""
         model = self._model
         # The Gaussian approximation is cheap, and overstates any excess.
-        worst = (np.square(ratios - 1) * model.samples_per_step).max(axis=1).tolist()
-        if all(each * count < _SUSPECT_SIGMAS**2 for each, count in zip(worst, steps, strict=True)):
+        worst = greatest_squares(ratios, model.samples_per_step).tolist()
+        if max(map(operator.mul, worst, steps)) < _SUSPECT_SIGMAS**2:
             return Verdict.FITS
         sigmas = departures(model, ratios, np.array(steps)[:, None])
         broken = (sigmas > _BROKEN_SIGMAS) & (ratios > _BROKEN_RATIO)

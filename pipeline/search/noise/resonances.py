@@ -74,7 +74,7 @@ class Periodogram:
         windowed *= window
         self.values: Complexes = np.fft.fft(windowed, out=windowed).swapaxes(1, 2)[:, bins]
         """Shape (windows, frequencies, channels)."""
-        self.power: Reals = (np.abs(self.values) ** 2).mean(axis=0)
+        self.power: Reals = (self.values.real**2 + self.values.imag**2).mean(axis=0)
 
     def spectra(self, response: Response) -> Spectra:
         return Spectra(self.frequency_hz, np.sqrt(self.power), np.sort(response.resonances_hz.real))

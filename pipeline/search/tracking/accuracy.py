@@ -6,8 +6,7 @@ import numpy as np
 
 from pipeline.physics.arrays import Complexes, Integers, Reals
 from pipeline.physics.quadrupole import mode_rotation, wave_frame
-from pipeline.search.tracking.fit import STEP
-from pipeline.search.tracking.parameters import Parameters
+from pipeline.search.tracking.parameters import STEP, Parameters
 from pipeline.search.tracking.ringing import Ringing
 
 _DIRECTIONS = 24

@@ -16,11 +16,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pipeline.physics.arrays import Complexes, Integers, Mask, Reals
-from pipeline.search.tracking.parameters import NormalModes, Parameters
+from pipeline.search.tracking.parameters import STEP, NormalModes, Parameters
 from pipeline.search.tracking.ringing import FAINT, Ringing
-
-STEP = 1e-6
-"""For slopes, in standard deviations of the priors."""
 
 _LEAST_MODEL_ERROR = 1e-4  # about what taking friction as an imaginary stiffness costs
 _MOST_MODEL_ERROR = 0.5
@@ -187,12 +184,11 @@ class ModeProblem:
         """
         columns = np.flatnonzero(free)
         prior = (np.ones(len(vector)) / widths**2)[columns]
-        steps = np.vstack([np.zeros(len(vector)), STEP * np.eye(len(vector))[columns]])
         fitted = 0.0
         damping = 1e-3
         settled = False
         for left in range(iterations, -1, -1):
-            modes = self.parameters.modes(vector + steps)
+            modes = self.parameters.modes_about(vector, columns)
             comparison = _Comparison(self.ringing, modes, self.active, self._frequency_share)
             raw = comparison.residuals(modes)
             model_error = max(least_model_error, comparison.model_error(raw[0], fitted))

@@ -7,7 +7,6 @@ it is why exchanged cables, which a free fit would absorb in the mode shapes, ca
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,8 +16,10 @@ from pipeline.physics.arrays import Complexes, Mask, Reals
 from pipeline.search.condition.baseband import Baseband
 from pipeline.search.filters.whitening import SingularNoiseError
 from pipeline.search.tracking.accuracy import Accuracy, accuracy_in_noise, independent_errors
+from pipeline.search.tracking.cables import miswiring
 from pipeline.search.tracking.fit import ModeFit, ModeProblem
-from pipeline.search.tracking.parameters import Parameters
+from pipeline.search.tracking.in_use import in_use
+from pipeline.search.tracking.limits import FREQUENCY_LIMIT, excess
 from pipeline.search.tracking.ringing import (
     CLEAR,
     FAINT,
@@ -43,37 +44,12 @@ _LEAST_S = 2.0
 _SHORT_ORDER = 20
 _LONG_UNKNOWNS = 540  # in each channel's predictor, for faint resonances; the cost is cubic
 _RATE_OVER_SPAN = 1.5  # leaves room to move, and costs the outermost resonances a third in power
-_REWIRED = 0.2  # of a wrong guess's faintness, which is near 1; the right one's is far below
 _MOST = 2 / 3  # of the modes
 _MISSING_CHANCE = 1e-2
 _SIGNIFICANT = 20.0  # in chi-square: chance passes it in one of 30 parameters once in 4000 steps
 _CHANCE_SIGMAS = 2  # of a chi-square: one steady step in 25 is then fitted in full
 _WORTHWHILE = 2e-3  # of the response; an event of SNR 1000 then leaves a chi-square of 4
 _DIRECTION_PER_MODEL_ERROR = 0.5  # in radians; unmodelled cross-talk gives 0.2 to 0.5
-
-
-@dataclass(frozen=True)
-class _Limit:
-    """How far one kind of quantity may move and still count as drift."""
-
-    at_once: float
-    per_minute: float
-    reach: float
-    """From the antenna in use, however long ago that was confirmed."""
-    in_all: float
-    """From the configured antenna."""
-
-    def allowed(self, since_s: float | None) -> float:
-        if since_s is None:
-            return self.reach
-        return min(self.reach, self.at_once + self.per_minute * since_s / 60)
-
-
-# These are policy. They pass warming and ageing electronics, and stop well short of a reversed
-# cable (180 degrees) and of the spacing of groups of modes (tens of hertz).
-_FREQUENCY_LIMIT = _Limit(1.0, 1.0, 10.0, 50.0)
-_GAIN_LIMIT = _Limit(math.log(1.1), math.log(1.05), math.log(1.6), math.log(3))
-_PHASE_LIMIT = _Limit(*np.radians([10, 5, 50, 80]).tolist())
 
 
 def follow(
@@ -116,25 +92,17 @@ class _Step:
         if configured.sphere is None:
             raise ValueError("tracking needs a configuration with [sphere] and [[transducers]]")
         parts = (configured.sphere, configured.transducers, configured.readout)
-        self._parameters = Parameters(Instrument(*parts))
-        self._names = configured.input.channels
-        self._current = current or Tracked(*parts)
-        self._vector = self._parameters.vector(self._current)
-        self._active = np.array(active)
+        self._used = in_use(Instrument(*parts), current or Tracked(*parts), tuple(active))
+        self._names = [configured.input.channels[channel] for channel in active]
         self._since_s = since_s
         self._baseband = baseband
-        self._modes = self._parameters.modes(self._vector[None])
-        self._resonances_hz = np.sort(self._modes.frequency_hz[0].real)
-        self._heard = np.isin(self._parameters.owners, active)
-        self._free = self._parameters.of("shift", "mode", "frequency", "tip_frequency")
-        self._free |= self._parameters.of("gain", "phase") & self._heard
 
     def take(self, segments: Segments) -> Tracking:
-        in_band = self._in_band(self._resonances_hz)
+        in_band = self._in_band(self._used.resonances_hz)
         if in_band.mean() < _MOST:
             return self.unchanged("not_enough_evidence", "search.band_hz holds too few resonances")
-        low, *_, high = self._resonances_hz[in_band]
-        rate_hz = _RATE_OVER_SPAN * (high - low + 2 * _FREQUENCY_LIMIT.reach)
+        low, *_, high = self._used.resonances_hz[in_band]
+        rate_hz = _RATE_OVER_SPAN * (high - low + 2 * FREQUENCY_LIMIT.reach)
         centre_hz = (low + high) / 2
         recent = segments.newest(_RECENT_S)
         problem, fit = self._fit(recent.slowed(rate_hz, centre_hz), _SHORT_ORDER)
@@ -146,7 +114,7 @@ class _Step:
         if not self._explains(fit) and self._rings(recent):
             return self._unexplained(problem)
         if not self._explains(fit) or np.median(fit.faintness) > CLEAR:
-            order = _LONG_UNKNOWNS // len(self._active)
+            order = _LONG_UNKNOWNS // len(self._names)
             longer = self._fit(segments.slowed(rate_hz, centre_hz), order)
             if self._explains(longer[1]):
                 problem, fit = longer
@@ -162,24 +130,26 @@ class _Step:
         self, verdict: Verdict, reason: str, error_deg: float = 0.0, seen: Reals | None = None
     ) -> Tracking:
         """With the antenna in use kept. `seen` is the vector that was fitted, if one was."""
-        error_deg = max(error_deg, self._current.direction_error_deg)
-        shift_hz = self._shift_hz(self._vector if seen is None else seen)
-        return Tracking(verdict, reason, self._current, False, error_deg, shift_hz)
+        used = self._used
+        error_deg = max(error_deg, used.antenna.direction_error_deg)
+        shift_hz = used.shift_hz(used.vector if seen is None else seen)
+        return Tracking(verdict, reason, used.antenna, False, error_deg, shift_hz)
 
     def _fit(self, segments: Segments, order: int) -> tuple[ModeProblem, ModeFit]:
         """From the common shift that best puts the modes on resonances."""
         ringing = fit_ringing(segments, order)
-        modes = self._modes
-        steps = math.ceil(2 * _FREQUENCY_LIMIT.reach / ringing.resolution_hz)
+        used = self._used
+        steps = math.ceil(2 * FREQUENCY_LIMIT.reach / ringing.resolution_hz)
         shifts_hz = np.arange(-steps, steps + 1) * ringing.resolution_hz
-        frequency_hz = (modes.frequency_hz[0] + shifts_hz[:, None]).ravel()
-        shapes = np.tile(modes.shapes[0, self._active], len(shifts_hz))
+        frequency_hz = (used.frequency_hz + shifts_hz[:, None]).ravel()
+        shapes = np.tile(used.shapes, len(shifts_hz))
         faintness = ringing.faintness(frequency_hz, shapes).reshape(len(shifts_hz), -1)
         best_hz = shifts_hz[np.log(faintness).sum(axis=1).argmin()]
-        start = self._vector + self._parameters.of("shift") * best_hz / self._parameters.spreads
-        problem = ModeProblem(self._parameters, ringing, self._active)
+        start = used.vector + used.parameters.of("shift") * best_hz / used.parameters.spreads
+        problem = ModeProblem(used.parameters, ringing, used.active)
         shortcut = self._still_fits if best_hz == 0 else None
-        return problem, problem.minimize(start, self._free, iterations=10, needs_no_step=shortcut)
+        fit = problem.minimize(start, used.drifting, iterations=10, needs_no_step=shortcut)
+        return problem, fit
 
     def _still_fits(self, present: ModeFit) -> bool:
         """Whether the antenna in use fits so well that minimizing could only confirm it.
@@ -216,7 +186,7 @@ class _Step:
         This looks at the full rate, so that lines from elsewhere in the band are not counted. The
         harmonics of the mains are too few to pass for an antenna.
         """
-        expected_hz = self._resonances_hz[self._in_band(self._resonances_hz)]
+        expected_hz = self._used.resonances_hz[self._in_band(self._used.resonances_hz)]
         low, *_, high = expected_hz
         centre_hz = (low + high) / 2
         ringing = fit_ringing(segments, _SHORT_ORDER * 3 // 2)
@@ -226,49 +196,30 @@ class _Step:
 
     def _rings_otherwise(self, problem: ModeProblem) -> bool:
         """Whether a third of the modes ring clearly at their frequencies, but with other shapes."""
-        modes = self._modes
-        frequency_hz = modes.frequency_hz[0]
-        as_expected = problem.ringing.faintness(frequency_hz, modes.shapes[0, self._active])
+        frequency_hz = self._used.frequency_hz
+        as_expected = problem.ringing.faintness(frequency_hz, self._used.shapes)
         anyhow = problem.ringing.least_faintness(frequency_hz)
         otherwise = (anyhow < FAINT) & (as_expected > 3 * anyhow)
         return bool(otherwise[self._in_band(frequency_hz.real)].mean() > 1 - _MOST)
 
     def _unexplained(self, problem: ModeProblem) -> Tracking:
-        """Names the fault if one reversed or two exchanged cables would account for the noise."""
-        modes = self._modes
-        shapes = modes.shapes[0, self._active]
-        names = [self._names[channel] for channel in self._active]
-        rewired = {}
-        for first, name in enumerate(names):
-            signs = np.where(np.arange(len(names)) == first, -1, 1)
-            rewired[f"the cable of {name} seems reversed"] = shapes * signs[:, None]
-            for second in range(first):
-                exchanged = shapes.copy()
-                exchanged[[first, second]] = shapes[[second, first]]
-                rewired[f"the cables of {names[second]} and {name} seem exchanged"] = exchanged
-        faintness = {
-            fault: np.median(problem.ringing.faintness(modes.frequency_hz[0], trial))
-            for fault, trial in rewired.items()
-        }
-        reason = min(faintness, key=faintness.__getitem__)
-        if faintness[reason] > _REWIRED * np.median(list(faintness.values())):
-            reason = "the resonances in the noise are not this antenna's"
+        reason = miswiring(self._used, problem.ringing, self._names)
+        reason = reason or "the resonances in the noise are not this antenna's"
         return self.unchanged("cannot_follow", reason, UNEXPLAINED_ERROR_DEG)
 
     def _conclude(self, problem: ModeProblem, fit: ModeFit) -> Tracking:
-        vector, moved, covariance = _fewest_changes(fit, self._vector)
-        vector = self._anchored(vector)
+        used = self._used
+        vector, moved, covariance = _fewest_changes(fit, used.vector)
+        vector = used.anchored(vector)
 
         def effect(errors: Reals) -> Accuracy:
-            return accuracy_in_noise(
-                self._parameters, problem.ringing, self._active, vector, errors
-            )
+            return accuracy_in_noise(used.parameters, problem.ringing, used.active, vector, errors)
 
         misfit_deg = math.degrees(_DIRECTION_PER_MODEL_ERROR * fit.model_error)
         if not moved.any():
             return self.unchanged("followed", "", misfit_deg)
-        change = effect((self._vector - vector)[None])
-        if reason := self._excess(vector):
+        change = effect((used.vector - vector)[None])
+        if reason := excess(used, vector, self._names, self._since_s):
             # The change is judged to first order, which understates a large one.
             error_deg = 2 * change.direction_error_deg + misfit_deg
             error_deg = min(max(error_deg, _LEAST_STALE_ERROR_DEG), UNEXPLAINED_ERROR_DEG)
@@ -277,50 +228,9 @@ class _Step:
             return self.unchanged("followed", "", misfit_deg, vector)
         errors = independent_errors(covariance, fit.free[moved], len(vector))
         error_deg = math.hypot(effect(errors).direction_error_deg, misfit_deg)
-        found = self._parameters.antenna(vector)
+        found = used.parameters.antenna(vector)
         antenna = Tracked(found.sphere, found.transducers, found.readout, error_deg)
-        return Tracking("followed", "", antenna, True, error_deg, self._shift_hz(vector))
-
-    def _anchored(self, vector: Reals) -> Reals:
-        """With the median channel's gain and phase as configured: noise shows neither."""
-        vector = vector.copy()
-        for kind in ("gain", "phase"):
-            entries = self._parameters.of(kind)
-            vector[entries] -= np.median(vector[entries & self._heard])
-        return vector
-
-    def _changes(self, vector: Reals, kind: str) -> Reals:
-        """Each active channel's gain or phase against the antenna in use."""
-        entries = self._parameters.of(kind)
-        change = ((vector - self._vector) * self._parameters.spreads)[entries][self._active]
-        return np.asarray(change - np.median(change))
-
-    def _excess(self, vector: Reals) -> str:
-        """Which change is too sudden or too large, in words; or nothing."""
-        moved_hz = np.abs(self._resonances(vector) - self._resonances_hz).max()
-        if moved_hz > _FREQUENCY_LIMIT.allowed(self._since_s):
-            return f"a resonance has jumped by {moved_hz:.1f} Hz"
-        if self._shift_hz(vector) > _FREQUENCY_LIMIT.in_all:
-            return f"a resonance is {self._shift_hz(vector):.0f} Hz from its calibration"
-        for kind, limit in (("phase", _PHASE_LIMIT), ("gain", _GAIN_LIMIT)):
-            total = (vector * self._parameters.spreads)[self._parameters.of(kind)][self._active]
-            for change, allowed, how in (
-                (self._changes(vector, kind), limit.allowed(self._since_s), "has jumped"),
-                (total, limit.in_all, "has left its calibration"),
-            ):
-                worst = np.abs(change).argmax()
-                if abs(change[worst]) > allowed:
-                    size = _in_words(kind, change[worst])
-                    return f"the {kind} of {self._names[self._active[worst]]} {how} by {size}"
-        return ""
-
-    def _resonances(self, vector: Reals) -> Reals:
-        if np.array_equal(vector, self._vector):
-            return self._resonances_hz
-        return np.sort(self._parameters.modes(vector[None]).frequency_hz[0].real)
-
-    def _shift_hz(self, vector: Reals) -> float:
-        return float(np.abs(self._resonances(vector) - self._resonances(0 * vector)).max())
+        return Tracking("followed", "", antenna, True, error_deg, used.shift_hz(vector))
 
 
 def _fewest_changes(fit: ModeFit, before: Reals) -> tuple[Reals, Mask, Reals]:
@@ -347,10 +257,3 @@ def _fewest_changes(fit: ModeFit, before: Reals) -> tuple[Reals, Mask, Reals]:
     vector = before.copy()
     vector[fit.free[moved]] += covariance @ pull[moved]
     return vector, moved, covariance
-
-
-def _in_words(kind: str, change: float) -> str:
-    if kind == "gain":
-        return f"a factor of {math.exp(change):.2g}"
-    degrees = abs((math.degrees(change) + 180) % 360 - 180)
-    return f"{degrees:.0f} degrees" + (", as if its cable were reversed" if degrees > 135 else "")

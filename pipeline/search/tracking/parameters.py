@@ -34,6 +34,8 @@ _SPREADS = {
     "crosstalk": 0.02,
 }
 FREQUENCIES = ("shift", "mode", "mixing", "frequency", "tip_frequency")
+STEP = 1e-6
+"""For slopes, in standard deviations of the priors."""
 _ELECTRONIC = ("gain", "phase", "delay", "crosstalk")
 _MIXING = np.triu_indices(5, 1)
 _LEAST_LOSS = 1e-12
@@ -119,6 +121,7 @@ class Parameters:
         gains = np.exp(self._known["gain"])
         self.spreads[self.of("crosstalk")] *= np.maximum(1, gains[:, None] / gains)[self._leaks]
         self._mechanical = ~self.of(*_ELECTRONIC)
+        self._latest_about: tuple[Reals, NormalModes] | None = None
 
     def __len__(self) -> int:
         return len(self.kinds)
@@ -152,6 +155,17 @@ class Parameters:
             crosstalk=crosstalk,
             sphere_mass_kg=self.reference.sphere.mass_kg,
         )
+
+    def modes_about(self, vector: Reals, columns: Integers) -> NormalModes:
+        """Of this vector, and then of it with each of these entries one `STEP` further.
+
+        The latest are kept, since tracking asks for the same ones until the antenna changes.
+        """
+        vectors = np.vstack([vector, vector + STEP * np.eye(len(vector))[columns]])
+        latest = self._latest_about
+        if latest is None or not np.array_equal(latest[0], vectors):
+            self._latest_about = latest = (vectors, self.modes(vectors))
+        return latest[1]
 
     def antenna(self, vector: Reals) -> Instrument:
         """The antenna that one vector stands for, with its modes in ascending order."""

@@ -210,6 +210,7 @@ def test_waves_injections_spectra_and_long_names_are_told_apart_at_any_width(
         for view in ("#timeline .pick", "#rows tr"):
             expect(tab(f"{view}.{look}")).to_have_attribute("data-seq", seq)
         expect(tab(f"#sky .pick.{look}")).to_have_count(2)
+    expect(tab("#sky g.significant .label")).to_have_text(["1", "1"])
     paint = "(m) => [m.tagName, getComputedStyle(m).fill, getComputedStyle(m).stroke].join()"
     assert len({mark.evaluate(paint) for mark in tab("#timeline .pick .mark").all()}) == 4
     expect(tab("#heard")).to_contain_text(f"SNR {wave['snr']:.1f}")  # and not the injection's

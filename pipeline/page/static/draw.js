@@ -109,7 +109,7 @@ function axes(width, height, unit, across, up, { margin = 2.4, caption = "", spa
   const [left, right, top, bottom] = [margin * unit, width - 0.5 * unit, 0.5 * unit, height - 1.5 * unit];
   const x = (value) => left + across.share(value) * (right - left);
   const y = (value) => bottom - up.share(value) * (bottom - top);
-  const room = right - (caption.length * 0.45 + spacing * 0.3) * unit * Boolean(caption);
+  const room = right - (caption.length * 0.6 + spacing * 0.3) * unit * Boolean(caption);
   const shapes = [
     up.ticks(Math.max(2, (bottom - top) / unit / 1.7)).flatMap(([value, label]) => [
       line("grid", [left, y(value)], [right, y(value)]),

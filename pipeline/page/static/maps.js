@@ -48,14 +48,18 @@ function skyCap([ra, dec], radius, project) {
     .join("");
 }
 
-/** Those further down the list fade. The first few carry their numbers, and the chosen one goes on top. */
+/**
+ * Those further down the list fade, and only the first few carry their numbers. A significant wave
+ * is spared both. The chosen one goes on top.
+ */
 function layered(candidates, chosen, kind, shapes) {
   const others = candidates.filter((candidate) => candidate.seq !== chosen?.seq);
   const list = (chosen?.kind === kind ? [chosen, ...others] : others).filter((c) => known(c.error90_deg));
   const layers = list.map((candidate, rank) => {
-    const opacity = rank && lookOf(candidate) !== "significant" ? Math.max(0.5, 0.85 - 0.03 * rank) : 1;
+    const significant = lookOf(candidate) === "significant";
+    const opacity = rank && !significant ? Math.max(0.5, 0.85 - 0.03 * rank) : 1;
     const tip = `No. ${candidate.seq}: SNR ${snrText(candidate.snr)}, ${errorText(candidate.error90_deg)}`;
-    const label = rank < (chosen?.kind === kind ? 1 : 3) && String(candidate.seq);
+    const label = (significant || rank < (chosen?.kind === kind ? 1 : 3)) && String(candidate.seq);
     return svg("g", { class: `${kind} ${lookOf(candidate)}`, opacity }, shapes(candidate, candidate === chosen, tip, label).flat());
   });
   return layers.reverse();

@@ -57,7 +57,7 @@ function showTable(page, pageNumber, status, timeline, chosenSeq) {
     page && !candidates.length && (page.next ? `None back to No. ${page.next}. Press › to look further.` : "No candidates."),
     pageNumber > 1 && `Page ${pageNumber}${status.state === "report" ? "." : ": new candidates appear on page 1."}`,
     cut && `Only the ${status.most_of_a_kind} loudest of each kind are listed.`,
-    candidates.some((c) => c.kind !== "glitch") && "Each place may be its opposite.",
+    candidates.some((c) => c.kind !== "glitch") && "A source may lie directly opposite.",
     candidates.some((c) => c.kind === "wave" && c.far_extrapolated) && "* Beyond the measured background.",
   ];
   put(byId("table-note"), notes.filter((note) => note).join(" "));

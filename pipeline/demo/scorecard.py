@@ -74,10 +74,7 @@ class Scorecard:
         self.events += 1
         what = _NAMES[truth.shape or truth.cause]
         true = _true_direction(truth)
-        if true is not None:
-            place = _place(truth.kind, true)
-        else:
-            place = f"in {truth.channel or 'the sphere'}"
+        place = _where(truth.cause, truth.channel) if true is None else _place(truth.kind, true)
         row = _row("injected", what, truth.snr, place)
         click.secho(f"\n{self.events:>2} {row}", bold=True)
 
@@ -91,7 +88,7 @@ class Scorecard:
         right = kind == truth.kind
         place = candidate.cause or ""
         if candidate.channel:
-            place += f" in {candidate.channel}"
+            place += f" {_where(place, candidate.channel)}"
         if true is not None and right:
             axis = _found_direction(candidate)
             nearer_end = axis * math.copysign(1, axis @ true)
@@ -162,6 +159,10 @@ class Scorecard:
 
 def _row(who: str, what: str, snr: float, place: str) -> str:
     return f"{who:<9}{what:<14} SNR {snr:2.0f} {place}"
+
+
+def _where(cause: str, channel: str | None) -> str:
+    return f"{'to' if cause == 'kick' else 'in'} {channel or 'the sphere'}"
 
 
 def _interval(far_hz: float) -> str:

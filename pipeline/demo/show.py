@@ -37,7 +37,8 @@ _LEGEND = """
 ± is the radius that should hold the truth nine times in ten. A sphere hears
 opposite directions alike, so the end nearer the truth is shown. The last
 column is the time from the event to this consumer. The waves are marked as
-test signals, so they stay out of the background."""
+test signals, so they stay out of the background: the earlier events against
+which each is ranked. A rate beyond so short a background is an extrapolation."""
 
 
 class _StoppedError(Exception):

@@ -35,6 +35,7 @@ def command(path: Path, export_response: Path | None) -> None:
     config = load_config(path)
     try:
         summary = [*_antenna(config), *_response(config), *_readout(config), *_access(config)]
+        summary += _installation()
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     if export_response:
@@ -163,6 +164,14 @@ def _access(config: Config) -> Iterator[tuple[str, str]]:
     yield "output", f"{output.endpoint}, recovery {output.recovery_endpoint} ({outgoing})"
     yield "page", f"http://{output.http}/"
     yield "state", output.state_dir
+
+
+def _installation() -> Iterator[tuple[str, str]]:
+    import pipeline.search.replay  # noqa: F401  (for its kernels)
+    from pipeline.kernels import NOT_COMPILED, all_compiled
+
+    if not all_compiled():
+        yield "warning", NOT_COMPILED
 
 
 def _export(path: Path, config: Config, table: Path) -> None:

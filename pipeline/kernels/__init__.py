@@ -17,6 +17,7 @@ from pipeline.kernels.sources import source_digest
 
 SWITCH = "SPHEREWATCH_KERNELS"
 """The environment variable that turns the compiled kernels off when it is 0."""
+NOT_COMPILED = "the search runs without its compiled kernels; reinstall with a C compiler for speed"
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 

@@ -18,6 +18,7 @@ from pipeline.errors import InputError
 from pipeline.journal.calibrations import load_tracking
 from pipeline.journal.journal import Journal
 from pipeline.journal.warm_state import WarmState
+from pipeline.kernels import NOT_COMPILED, all_compiled
 from pipeline.page.routes import Page
 from pipeline.search.setup import search_setup
 from pipeline.service.heap import keep_large_arrays_apart
@@ -141,6 +142,8 @@ class Service:
             input=self.config.input.endpoint,
             http=self.config.output.http,
         )
+        if not all_compiled():
+            log.warning(NOT_COMPILED)
         status = self._wait(endings)
         stop.set()
         deadline = time.monotonic() + _STOPPING_S

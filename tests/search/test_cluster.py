@@ -34,3 +34,14 @@ def test_a_short_burst_does_not_hide_a_fainter_signal_at_that_distance(model):
 
 def test_a_sidelobe_that_comes_first_gives_way_to_the_peak(model):
     assert triggers(model, (992, 60, 0), (1000, 400, 0)) == [1000]
+
+
+@pytest.mark.parametrize(("share", "waits"), [(0.75, False), (0.9, True)])
+def test_a_short_burst_waits_for_long_templates_only_if_one_fits_nearly_as_well(
+    model, share, waits
+):
+    clusterer = Clusterer(model, 39.0)
+    clusterer.add(Crossing(1000, 400, 0, 0, 0))
+    clusterer.add(Crossing(1000, 400 * share, 2, 0, 2))
+    clusterer.release(1001 + model.filter_delay + model.cluster_window)
+    assert bool(clusterer.pending) == waits

@@ -24,6 +24,9 @@ _EXCESS_SAFETY = 1.6
 _TAIL = 0.02
 # Neighbouring levels of the bank overlap by about this much in squared SNR.
 _NEARLY = 0.7
+# Whitening draws a short burst out, so on a wide antenna it has about 0.73 of its squared SNR in
+# the second level too. This lies half way from there to an equal fit.
+_NEARLY_FOR_SHORT = 0.85
 _RINGING = 1e-5  # share of an event's power that imperfectly cancelled resonances may keep up
 _RINGING_STEPS = 24  # after which the local noise level has seen them
 _LOUD = 40.0**2  # from here on, the last of the whitened response matters to the direction
@@ -41,10 +44,13 @@ class Crossing(NamedTuple):
 
 
 def _merged(loud: Crossing, faint: Crossing) -> Crossing:
-    """Any short burst fits the first level of sine-Gaussians nearly as well, so that
-    says nothing."""
+    """The loud one, with the faint one's extent if that suggests a longer event.
+
+    Any short burst fits the first level of sine-Gaussians nearly as well, so that says nothing.
+    """
     longer = loud.level != EXCESS_ENERGY and faint.extent > max(loud.extent, 1)
-    if longer and faint.value > _NEARLY * loud.value:
+    nearly = _NEARLY_FOR_SHORT if loud.extent == 0 else _NEARLY
+    if longer and faint.value > nearly * loud.value:
         return loud._replace(extent=faint.extent)
     return loud
 

@@ -9,6 +9,7 @@ from pipeline.errors import InputError
 from pipeline.physics.amplitudes import checked_amplitudes, checked_sigma, finite_numbers
 from pipeline.physics.arrays import Array, Reals
 from pipeline.physics.likelihood import DirectionFit, SourceModel, fit_direction, patterns
+from pipeline.physics.matrices import principal_axes
 from pipeline.physics.polarization import Polarization, measure_polarization, polarization_ellipse
 from pipeline.physics.quadrupole import above_horizon, angles_of, mode_amplitudes, response_matrix
 
@@ -60,11 +61,13 @@ def burst_axis(samples: ArrayLike, source: SourceModel = "wave") -> Reals:
     >>> print(f"{np.arccos(burst_axis(samples)[2]):.3f}")
     0.700
     """
-    rows = np.atleast_2d(_checked_samples(samples, source))
+    return unchecked_burst_axis(np.atleast_2d(_checked_samples(samples, source)), source)
+
+
+def unchecked_burst_axis(rows: Array, source: SourceModel) -> Reals:
+    """`burst_axis` of an array of shape (n, modes) that is known to be sound."""
     rows = rows if source == "scalar_tensor" else rows[:, :5]
-    return above_horizon(
-        _principal_axes(rows / np.abs(rows).max())[:, 2 if source == "impulse" else 0]
-    )
+    return _strained_axes(rows / np.abs(rows).max())[:, 2 if source == "impulse" else 0]
 
 
 def solve_burst(
@@ -122,10 +125,10 @@ def solve_burst(
     )
 
 
-def _principal_axes(rows: Array) -> Reals:
-    """As columns, from the least strained over the whole burst to the most."""
+def _strained_axes(rows: Array) -> Reals:
+    """As columns with z >= 0, from the least strained over the whole burst to the most."""
     stacked = response_matrix(rows).reshape(-1, 3)
-    return np.linalg.eigh((stacked.conj().T @ stacked).real)[1]
+    return principal_axes((stacked.conj().T @ stacked).real)[1].T
 
 
 def _checked_samples(samples: ArrayLike, source: SourceModel) -> Array:
@@ -225,7 +228,7 @@ def _fixed_line(rows: Array, information: Array, fit: DirectionFit) -> Reals | N
 
     whiten = np.linalg.cholesky(information).conj()
     white = rows @ whiten
-    frame = _principal_axes(rows)
+    frame = _strained_axes(rows)
 
     def line(tilt: Reals) -> Reals:
         return np.asarray((frame[:, 2] + frame[:, :2] @ tilt) / np.sqrt(1 + tilt @ tilt))

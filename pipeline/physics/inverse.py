@@ -6,6 +6,7 @@ radial blow the one farthest from it.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,7 +16,8 @@ from pipeline.physics.amplitudes import checked_amplitudes, checked_sigma, first
 from pipeline.physics.arrays import Mask, Reals
 from pipeline.physics.eigen import eigensystem, entries, null_vector
 from pipeline.physics.likelihood import SourceModel
-from pipeline.physics.quadrupole import DIAGONAL_VARIANCE, angles_of
+from pipeline.physics.matrices import principal_axes
+from pipeline.physics.quadrupole import DIAGONAL_VARIANCE, angles_of, response_matrix, wave_frame
 
 _CHUNK = 4096  # events whose intermediate arrays stay in the processor's cache
 _ROUNDING = 1e-14
@@ -106,6 +108,38 @@ def solve(g: ArrayLike, source: SourceModel = "wave", sigma: ArrayLike | None = 
         fixed_line,
         normal,
     )
+
+
+class BriefSolution(NamedTuple):
+    """Those fields of a `Solution` that a candidate has."""
+
+    axis: list[float]
+    eigenvalues: list[float]
+    residual: float
+    h_plus: float
+    h_cross: float
+
+
+def solve_one(g: Reals, source: SourceModel) -> BriefSolution:
+    """As `solve`, whose passes over many events take ten times as long for a single one."""
+    matrix = response_matrix(g)
+    values, axes = principal_axes(matrix)
+    eigenvalues = low, middle, high = values.tolist()
+    monopole = (low + middle + high) / 3
+    if source == "impulse":
+        outward = middle <= monopole
+        split = middle - low if outward else high - middle
+        residual = split**2 / 4 + 1.5 * monopole**2
+        return BriefSolution(axes[2 if outward else 0].tolist(), eigenvalues, residual, 0.0, 0.0)
+    if source == "wave":
+        along = 1
+        residual = 0.75 * (middle - monopole) ** 2 + 1.5 * monopole**2
+    else:
+        along = int(np.abs(values).argmin())
+        residual = eigenvalues[along] ** 2 / 2
+    across = wave_frame(axes[along])[:, :2]
+    (xx, xy), (_, yy) = (across.T @ matrix @ across).tolist()
+    return BriefSolution(axes[along].tolist(), eigenvalues, residual, (xx - yy) / 2, xy)
 
 
 def noiseless_angles(g: ArrayLike) -> tuple[Reals, Reals]:

@@ -12,13 +12,14 @@ and one real sample its maximum is the paper's eigenvector.
 import math
 from dataclasses import dataclass
 from functools import cache
-from itertools import combinations_with_replacement
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
+from pipeline.kernels import kernel
 from pipeline.physics.arrays import Array, Complexes, Reals
-from pipeline.physics.quadrupole import above_horizon, mode_amplitudes, mode_rotation, wave_frame
+from pipeline.physics.matrices import ridged_inverse
+from pipeline.physics.quadrupole import DUALS, above_horizon, wave_frame
 
 SourceModel: TypeAlias = Literal["wave", "scalar_tensor", "impulse"]
 """What strains the sphere: a wave of general relativity, one that also breathes, or a blow."""
@@ -31,7 +32,7 @@ _TENSORS: dict[SourceModel, Reals] = {
     "impulse": np.diag([-1.0, -1.0, 2.0])[None] / np.sqrt(3),
 }
 _GRID_POINTS = 1200
-_GRID_STEP = np.sqrt(2 * np.pi / _GRID_POINTS)  # 4.1 degrees
+_GRID_STEP = math.sqrt(2 * math.pi / _GRID_POINTS)  # 4.1 degrees
 _STENCIL_STEP = 1e-3
 _NEGLIGIBLE_POWER = 16.0  # a peak this far down holds e^-8 of the best one's probability
 _GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
@@ -48,66 +49,50 @@ def patterns(axis: Reals, source: SourceModel = "wave", modes: int = 5) -> Reals
 
     The polarizations are plus, cross and, for "scalar_tensor", breathing; or a blow's one.
     """
-    return np.asarray(mode_rotation(wave_frame(axis), modes) @ _along_z(source, modes))
+    table = pattern_table(axis.reshape(-1, 3), _TENSORS[source], DUALS[:modes])
+    return table.T.reshape(*axis.shape[:-1], modes, len(table))
+
+
+@kernel
+def pattern_table(axes: Reals, tensors: Reals, duals: Reals) -> Reals:
+    """F(n), shape (polarizations, modes, directions), of these strains in each axis's wave frame.
+
+    A fit needs it several times, for only a few axes.
+    """
+    frames = wave_frame(axes[0])[None] if len(axes) == 1 else wave_frame(axes)
+    turned = frames @ tensors[:, None] @ frames.swapaxes(1, 2)
+    return np.asarray(duals @ turned.reshape(len(tensors), -1, 9).swapaxes(1, 2))
+
+
+@kernel
+def power_of_patterns(table: Reals, z: Complexes, information: Complexes) -> Reals:
+    """In each direction of a `pattern_table`. `z` has shape (samples, modes).
+
+    Compiled, it reads the table once, and keeps each direction's sums in registers.
+    """
+    size = len(table)
+    along = z.real @ table + 1j * (z.imag @ table)  # F^T z
+    gram = np.einsum("pmd,qmd->pqd", table, information.real @ table).astype(complex)  # F^T J F
+    for q in range(1, size):  # the upper triangle is enough
+        gram.imag[:q, q] = np.einsum("pmd,md->pd", table[:q], information.imag @ table[q])
+    power = np.zeros(along.shape[1:])
+    for p in range(size):  # Gaussian elimination, for all directions at once
+        pivot = 1 / np.maximum(gram[p, p].real, _TINY)
+        power += (along[p] * along[p].conj()).real * pivot
+        for q in range(p + 1, size):
+            factor = gram[p, q].conj() * pivot
+            along[q] -= factor * along[p]
+            gram[q, q:] -= factor * gram[p, q:]
+    return np.asarray(power.sum(axis=0))
+
+
+class _Grid(NamedTuple):
+    axes: Reals
+    table: Reals
 
 
 @cache
-def _along_z(source: SourceModel, modes: int) -> Reals:
-    return mode_amplitudes(_TENSORS[source], modes).T
-
-
-class _Directions:
-    """Fixed directions, with their patterns laid out so that the power is a few matrix products."""
-
-    def __init__(self, axes: Reals, source: SourceModel, modes: int) -> None:
-        self.axes = axes
-        table = np.ascontiguousarray(patterns(axes, source, modes).transpose(2, 1, 0))
-        self._size = len(table)
-        self._patterns = table.swapaxes(1, 2).reshape(-1, modes)
-        # J is Hermitian, so F^T J F needs only its upper triangle, and is real on its own diagonal.
-        # That halves the tables, whose reading is most of a grid's cost.
-        rows, columns = np.triu_indices(modes)
-        self._upper = rows * modes + columns
-        counted = np.where(rows == columns, 0.5, 1.0)[:, None]
-        self._by_real: dict[tuple[int, int], Reals] = {}
-        self._by_imaginary: dict[tuple[int, int], Reals] = {}
-        for p, q in combinations_with_replacement(range(self._size), 2):
-            forward = table[p, rows] * table[q, columns]
-            backward = table[p, columns] * table[q, rows]
-            self._by_real[p, q] = counted * (forward + backward)
-            if p != q:
-                self._by_imaginary[p, q] = forward - backward
-
-    def _gram(self, information: Complexes) -> dict[tuple[int, int], Array]:
-        """The upper triangle of F^T J F. Each entry has a value for each direction."""
-        upper = information.take(self._upper)
-        gram: dict[tuple[int, int], Array] = {
-            pair: np.dot(upper.real, table) for pair, table in self._by_real.items()
-        }
-        for pair, table in self._by_imaginary.items():
-            gram[pair] = gram[pair] + 1j * np.dot(upper.imag, table)
-        return gram
-
-    def power(self, z: Complexes, information: Complexes) -> Reals:
-        """`z` is complex and contiguous, shape (modes, samples)."""
-        # Viewing complex as pairs of reals keeps the table real, which halves the work.
-        projections = np.dot(self._patterns, z.view(float)).view(complex)  # F^T z
-        along = list(projections.reshape(self._size, len(self.axes), -1).swapaxes(1, 2))
-        gram = self._gram(information)
-        power = np.zeros(along[0].shape)
-        for p in range(self._size):  # Gaussian elimination, for all directions at once
-            pivot = 1 / np.maximum(gram[p, p].real, _TINY)
-            power += (along[p] * along[p].conj()).real * pivot
-            for q in range(p + 1, self._size):
-                factor = gram[p, q].conj() * pivot
-                along[q] -= factor * along[p]
-                for r in range(q, self._size):
-                    gram[q, r] = gram[q, r] - factor * gram[p, r]
-        return np.asarray(power.sum(axis=0))
-
-
-@cache
-def _hemisphere(source: SourceModel, modes: int) -> _Directions:
+def _hemisphere(source: SourceModel, modes: int) -> _Grid:
     """A Fibonacci lattice: every point stands for the same area."""
     k = np.arange(_GRID_POINTS)
     height = (k + 0.5) / _GRID_POINTS
@@ -115,15 +100,16 @@ def _hemisphere(source: SourceModel, modes: int) -> _Directions:
     axes = np.column_stack(
         [radius * np.cos(k * _GOLDEN_ANGLE), radius * np.sin(k * _GOLDEN_ANGLE), height]
     )
-    return _Directions(axes, source, modes)
+    return _Grid(axes, pattern_table(axes, _TENSORS[source], DUALS[:modes]))
 
 
 @cache
-def _stencil(source: SourceModel, modes: int) -> _Directions:
+def _stencil() -> Reals:
+    """Nine axes about z."""
     axes = np.array(
         [[x * _STENCIL_STEP, y * _STENCIL_STEP, 1.0] for x in (-1, 0, 1) for y in (-1, 0, 1)]
     )
-    return _Directions(axes / np.linalg.norm(axes, axis=1, keepdims=True), source, modes)
+    return np.asarray(axes / np.linalg.norm(axes, axis=1, keepdims=True))
 
 
 @cache
@@ -198,17 +184,17 @@ class DirectionFit:
         return points, np.repeat(masses, len(normal))
 
 
-def _scaled(z: Array, information: Array) -> tuple[Complexes, Complexes, float]:
+def _scaled(z: Array, information: Array) -> tuple[Array, Array, float]:
     """The inputs in units of the noise, which keeps strain-sized numbers far from overflow."""
-    unit = float(np.sqrt(np.abs(information).max()))
-    columns = np.ascontiguousarray(np.atleast_2d(z).T / unit, dtype=complex)
-    return columns, np.ascontiguousarray(information / unit**2, dtype=complex), unit
+    unit = math.sqrt(max(information.diagonal().real.tolist()))
+    return z.reshape(-1, len(information)) / unit, information / unit**2, unit
 
 
 def prepare(source: SourceModel, modes: int) -> None:
     """Make the tables now, so that the first fit is as quick as the rest."""
     _hemisphere(source, modes)
-    _stencil(source, modes)
+    _stencil()
+    _normal_points()
 
 
 def sky_power(z: Array, information: Array, axes: Reals, source: SourceModel = "wave") -> Reals:
@@ -216,14 +202,16 @@ def sky_power(z: Array, information: Array, axes: Reals, source: SourceModel = "
 
     The posterior goes as exp(power / 2).
     """
-    columns, information, _ = _scaled(z, information)
-    return _Directions(axes, source, len(information)).power(columns, information)
+    rows, information, _ = _scaled(z, information)
+    table = pattern_table(axes, _TENSORS[source], DUALS[: len(information)])
+    return power_of_patterns(table, rows, information)
 
 
 def power_bound(z: Array, information: Array, source: SourceModel = "wave") -> float:
     """The greatest power on the grid: a quick lower bound, within about 1% of the fit's."""
-    columns, information, _ = _scaled(z, information)
-    return float(_hemisphere(source, len(information)).power(columns, information).max())
+    rows, information, _ = _scaled(z, information)
+    grid = _hemisphere(source, len(information))
+    return float(power_of_patterns(grid.table, rows, information).max())
 
 
 def fit_direction(
@@ -233,36 +221,47 @@ def fit_direction(
 
     `start`, such as the eigenvector, is tried too if it lies elsewhere.
     """
-    columns, information, unit = _scaled(z, information)
+    rows, information, unit = _scaled(z, information)
     modes = len(information)
     grid = _hemisphere(source, modes)
-    power = grid.power(columns, information)
-    starts = list(_summits(grid.axes, power))
-    if start is not None and max(abs(start @ other) for other in starts) < np.cos(5 * _GRID_STEP):
+    power = power_of_patterns(grid.table, rows, information)
+    starts = _promising(grid.axes, power)
+    if start is not None and max(abs(start @ other) for other in starts) < math.cos(5 * _GRID_STEP):
         starts.append(start)
     peaks: list[_Peak] = []
-    climbed = [_climb(columns, information, source, axis) for axis in starts]
+    climbed = [_climb(rows, information, source, axis) for axis in starts]
     for peak in sorted(climbed, key=lambda peak: -peak.power):
-        if all(abs(peak.axis @ other.axis) < np.cos(_GRID_STEP / 2) for other in peaks):
+        if all(abs(peak.axis @ other.axis) < math.cos(_GRID_STEP / 2) for other in peaks):
             peaks.append(peak)
     axis = above_horizon(peaks[0].axis)
     best = patterns(axis, source, modes)
-    amplitudes = np.linalg.solve(best.T @ information @ best, best.T @ columns).T / unit
+    amplitudes = rows @ best @ ridged_inverse(best.T @ information @ best, 0).T / unit
     amplitudes = amplitudes if np.iscomplexobj(z) else amplitudes.real
     return DirectionFit(
         axis, peaks[0].power, amplitudes[0] if z.ndim == 1 else amplitudes, peaks, grid.axes, power
     )
 
 
-def _summits(axes: Reals, power: Reals) -> Reals:
+def _promising(axes: Reals, power: Reals) -> list[Reals]:
     """The grid's local maxima that could hide the global one, best first."""
-    top = power.max()
+    top = float(power.max())
     missed_between_points = 4 * top * _GRID_STEP**2
-    high = np.flatnonzero(power >= top - _NEGLIGIBLE_POWER - missed_between_points)
-    high = high[np.argsort(-power[high])[:_MOST_HIGH_POINTS]]
-    near = np.abs(axes[high] @ axes[high].T) > np.cos(2 * _GRID_STEP)
+    least_power = top - _NEGLIGIBLE_POWER - missed_between_points
+    found = summits(axes, power, least_power, math.cos(2 * _GRID_STEP), _MOST_HIGH_POINTS)
+    return list(found[:_MOST_SUMMITS])
+
+
+@kernel
+def summits(axes: Reals, power: Reals, least_power: float, near_cosine: float, most: int) -> Reals:
+    """Of the `most` highest axes with so much power, those with no higher one near: best first.
+
+    Raises ValueError if there is none. Compiled, it leaves an axis at its first higher neighbour.
+    """
+    high = np.flatnonzero(power >= least_power)
+    high = high[np.argsort(-power[high], kind="stable")[:most]]
+    near = np.abs(axes[high] @ axes[high].T) > near_cosine
     has_no_higher_neighbour = near.argmax(axis=1) == np.arange(len(high))
-    return np.asarray(axes[high[has_no_higher_neighbour][:_MOST_SUMMITS]])
+    return np.asarray(axes[high[has_no_higher_neighbour]])
 
 
 class _Quadratic(NamedTuple):
@@ -300,12 +299,12 @@ def _quadratic(stencil_power: list[float]) -> _Quadratic:
 
 def _climb(z: Complexes, information: Complexes, source: SourceModel, axis: Reals) -> _Peak:
     """Newton's method in the frame of the current axis, where there is no pole."""
-    stencil = _stencil(source, len(information))
+    duals = DUALS[: len(information)]
     best: _Peak | None = None
     for _ in range(_MOST_NEWTON_STEPS):
         frame = wave_frame(axis)
-        turn = mode_rotation(frame, len(information))
-        stencil_power = stencil.power(turn.T @ z, turn.T @ information @ turn).tolist()
+        table = pattern_table(_stencil() @ frame.T, _TENSORS[source], duals)
+        stencil_power = power_of_patterns(table, z, information).tolist()
         power = stencil_power[len(stencil_power) // 2]
         if best is not None and power < best.power:  # overshot: go half way back
             axis = (axis + best.axis) / np.linalg.norm(axis + best.axis)

@@ -28,7 +28,8 @@ g0.
 """
 
 _FLAT = BASIS.reshape(6, 9)
-_DUAL = _FLAT / (_FLAT**2).sum(axis=1, keepdims=True)
+DUALS = _FLAT / (_FLAT**2).sum(axis=1, keepdims=True)
+"""The rows that take each amplitude from a flattened response matrix, shape (6, 9)."""
 
 
 def response_matrix(g: ArrayLike) -> Array:
@@ -42,12 +43,12 @@ def response_matrix(g: ArrayLike) -> Array:
     g = np.asarray(g)
     if g.shape[-1:] not in ((5,), (6,)):
         raise InputError(f"g: expected shape (..., 5), or (..., 6) with g0 last, got {g.shape}")
-    return np.reshape(g @ _FLAT[: g.shape[-1]], (*g.shape[:-1], 3, 3))
+    return np.asarray(g @ _FLAT[: g.shape[-1]]).reshape(*g.shape[:-1], 3, 3)
 
 
 def mode_amplitudes(matrix: Array, modes: int = 5) -> Array:
     """The inverse of `response_matrix`: (..., 3, 3) to (..., modes)."""
-    return np.asarray(matrix.reshape(*matrix.shape[:-2], 9) @ _DUAL[:modes].T)
+    return np.asarray(matrix.reshape(*matrix.shape[:-2], 9) @ DUALS[:modes].T)
 
 
 def harmonics(direction: Reals) -> Reals:

@@ -19,7 +19,7 @@ from pipeline.events.candidate import (
 from pipeline.physics.arrays import Complexes
 from pipeline.physics.burst import polarization_ellipse
 from pipeline.physics.gpstime import utc_text
-from pipeline.physics.inverse import solve
+from pipeline.physics.inverse import solve_one
 from pipeline.physics.likelihood import SourceModel
 from pipeline.physics.quadrupole import angles_of
 from pipeline.physics.sky import lab_to_icrs, ra_dec_deg
@@ -158,10 +158,7 @@ def _add_waveform(candidate: Candidate, finding: Finding) -> None:
 def _eigen_solution(modes: Complexes, strain_per_unit: float, source: SourceModel) -> EigenSolution:
     loudest_phase = cmath.phase(modes @ modes) / 2
     quadrature = (modes * cmath.exp(-1j * loudest_phase)).real
-    solution = solve(quadrature * strain_per_unit, source)
-    return EigenSolution(
-        *(getattr(solution, name).tolist() for name in EigenSolution.__struct_fields__)
-    )
+    return EigenSolution(*solve_one(quadrature * strain_per_unit, source))
 
 
 def _is_finite(candidate: Candidate) -> bool:

@@ -13,8 +13,9 @@ import numpy as np
 
 from pipeline.physics.arrays import Complexes, Reals
 from pipeline.physics.likelihood import DirectionFit, SourceModel, patterns
+from pipeline.physics.matrices import ridged_inverse
 from pipeline.physics.quadrupole import BASIS, above_horizon, mode_amplitudes
-from pipeline.search.localize.projection import Projection, Waveform
+from pipeline.search.localize.projection import Projection, Waveform, guarded_inverse
 from pipeline.search.localize.snippet import Residual
 from pipeline.search.localize.template import newton_step
 from pipeline.search.localize.waveform import Choice
@@ -22,7 +23,7 @@ from pipeline.search.localize.waveform import Choice
 # In radians. A pattern goes as twice the angle, so here its linear part is wrong by a fifth.
 _LONGEST_MOVE = 0.3
 # Added to the parameters' correlations, so that one that the data leave open has a finite error.
-_RIDGE = 1e-3
+_RIDGE = 1e-3 * np.eye(3)
 # Beyond this the linear estimate overshoots: the template's parameters are bounded.
 _MOST_WIDENING = 2.0
 # A step that gains less squared SNR moves the fit by under a tenth of a standard deviation.
@@ -78,7 +79,7 @@ class _Freedom(NamedTuple):
     def covariance(self, information: Complexes) -> Reals:
         """Of the parameters, from Fisher's matrix of the mode amplitudes."""
         fisher = (self.tangents.conj().T @ information @ self.tangents).real
-        return np.linalg.inv(fisher + 1e-9 * fisher.trace() * np.eye(len(fisher)))
+        return guarded_inverse(fisher)
 
 
 class _Measured(NamedTuple):
@@ -146,8 +147,8 @@ def refine_jointly(
 def regularized_inverse(curvature: Reals) -> Reals:
     """The covariance of a template's three parameters, whose units differ by many decades."""
     scales = np.sqrt(np.maximum(curvature.diagonal(), 1e-200))
-    units = np.outer(scales, scales)
-    return np.asarray(np.linalg.inv(curvature / units + _RIDGE * np.eye(3)) / units)
+    units = scales[:, None] * scales
+    return np.asarray(ridged_inverse(curvature / units + _RIDGE, 0) / units)
 
 
 def _with_free_waveform(
@@ -183,8 +184,9 @@ def _measure(modes: Projection, waveform: Waveform, signal: Complexes) -> _Measu
     sensitivity += _FAINTEST * sensitivity.max()
     gain = np.sqrt(sensitivity)
     left = modes.matched @ signal.conj() / gain - gain * waveform.spectrum
-    near, residual = modes.snippet.near(left[:, None], *waveform.template.span_s, 1)
-    addition = np.fft.fft(near[:, 0], norm="forward")[: len(left)] / gain
+    span_s = waveform.template.span_s
+    near, residual = modes.snippet.near(left[:, None], *span_s, 1)
+    addition = modes.snippet.spectrum_near(near[:, 0], *span_s) / gain
     return _Measured(waveform.spectrum + addition, matched_signal, sensitivity, residual)
 
 
@@ -195,7 +197,7 @@ def _moved(joint: Joint, waveform: Waveform, move: Reals, source: SourceModel) -
     axis = above_horizon((joint.axis + move) / math.sqrt(1 + move @ move))
     columns = patterns(axis, source, len(waveform.z))
     z = waveform.z @ columns
-    amplitudes = np.linalg.solve(columns.T @ waveform.information @ columns, z)
+    amplitudes = ridged_inverse(columns.T @ waveform.information @ columns, 0) @ z
     snr2 = float(np.vdot(z, amplitudes).real)
     if not snr2 > joint.snr2:
         return joint

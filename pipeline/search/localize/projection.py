@@ -5,9 +5,14 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from pipeline.physics.arrays import Complexes, Reals
+from pipeline.kernels import kernel
+from pipeline.physics.arrays import Array, Complexes, Reals
+from pipeline.physics.matrices import ridged_inverse
 from pipeline.search.localize.snippet import Snippet
 from pipeline.search.localize.template import Template
+
+# Of the information's trace, and far above its rounding.
+_RIDGE = 1e-9
 
 
 class Waveform(NamedTuple):
@@ -67,46 +72,66 @@ class Projection:
 
     def information(self, spectrum: Complexes) -> Complexes:
         """Fisher's matrix of the amplitudes of a signal with this spectrum, shape (n, n)."""
-        weights = np.square(np.abs(spectrum))
-        flat = np.dot(weights, self.table.reshape(len(weights), -1).view(float))
-        return np.asarray(flat.view(complex).reshape(self.table.shape[1:]))
+        return weighed_sum(spectrum, self.table)
 
     def evaluate(self, template: Template, spectrum: Complexes | None = None) -> Waveform:
         """With the template's own spectrum, unless another is given."""
         if spectrum is None:
             spectrum = template.spectrum(self.snippet.offsets_hz)
-        z = np.dot(spectrum.conj(), self.matched)
-        information = self.information(spectrum)
-        inverse = guarded_inverse(information)
-        amplitudes = np.dot(inverse, z)
-        snr2 = float(np.vdot(z, amplitudes).real)
-        return Waveform(template, spectrum, z, information, inverse, amplitudes, snr2)
+        return Waveform(template, spectrum, *best_amplitudes(spectrum, self.matched, self.table))
 
     def derivatives(self, waveform: Waveform, amplitudes: Complexes) -> Derivatives:
         """About the signal that has this waveform and these amplitudes."""
-        spectrum = waveform.spectrum
         changes = waveform.template.log_derivatives(self.snippet.offsets_hz)
-        weights = np.square(np.abs(spectrum))
-        conjugates = amplitudes.conj()
-        matched_amplitudes = np.dot(self.table.reshape(-1, len(amplitudes)), amplitudes)
-        matched_amplitudes = matched_amplitudes.reshape(len(weights), -1)
-        coupling = np.dot(changes * weights, matched_amplitudes)
-        signal_snr2 = np.dot(matched_amplitudes, conjugates).real * weights
-        data_overlap = spectrum.conj() * np.dot(self.matched, conjugates)
-        # Re(conj(a) b) is the product of a and b as pairs of reals.
-        pairs = changes.view(float)
         return Derivatives(
-            slope=np.dot(pairs, (data_overlap - signal_snr2).view(float)),
-            curvature=np.dot(pairs, (changes * signal_snr2).view(float).T),
-            coupling=coupling,
+            *likelihood_derivatives(
+                waveform.spectrum, changes, amplitudes, self.matched, self.table
+            )
         )
 
 
-def guarded_inverse(information: Complexes) -> Complexes:
+def guarded_inverse(information: Array) -> Array:
     """A narrow template may sit where some combination of responses makes no signal at all."""
-    ridge = 1e-9 * sum(information.diagonal().tolist()) + 1e-200
-    if len(information) == 1:
-        return np.asarray(1 / (information + ridge))
-    guarded = information.copy()
-    guarded.ravel()[:: len(guarded) + 1] += ridge
-    return np.linalg.inv(guarded)
+    return ridged_inverse(information, _RIDGE)
+
+
+@kernel
+def weighed_sum(spectrum: Complexes, table: Complexes) -> Complexes:
+    """Of each frequency's matrix, by the spectrum's power there. Compiled, it is one pass."""
+    weights = np.square(np.abs(spectrum))
+    flat = np.dot(weights, table.reshape(len(weights), -1).view(float))
+    return np.asarray(flat.view(complex).reshape(table.shape[1:]))
+
+
+@kernel
+def best_amplitudes(
+    spectrum: Complexes, matched: Complexes, table: Complexes
+) -> tuple[Complexes, Complexes, Complexes, Complexes, float]:
+    """The fields of a `Waveform` from `z` on. With the next kernel it is the fit's inner loop."""
+    z = np.dot(spectrum.conj(), matched)
+    information = weighed_sum(spectrum, table)
+    inverse = guarded_inverse(information)
+    amplitudes = np.dot(inverse, z)
+    return z, information, inverse, amplitudes, float(np.vdot(z, amplitudes).real)
+
+
+@kernel
+def likelihood_derivatives(
+    spectrum: Complexes,
+    changes: Complexes,
+    amplitudes: Complexes,
+    matched: Complexes,
+    table: Complexes,
+) -> tuple[Reals, Reals, Complexes]:
+    """The fields of `Derivatives`. `changes` are those of the spectrum's logarithm."""
+    weights = np.square(np.abs(spectrum))
+    conjugates = amplitudes.conj()
+    matched_amplitudes = np.dot(table.reshape(-1, len(amplitudes)), amplitudes)
+    matched_amplitudes = matched_amplitudes.reshape(len(weights), -1)
+    signal_snr2 = np.dot(matched_amplitudes, conjugates).real * weights
+    data_overlap = spectrum.conj() * np.dot(matched, conjugates)
+    # Re(conj(a) b) is the product of a and b as pairs of reals.
+    pairs = changes.view(float)
+    slope = np.dot(pairs, (data_overlap - signal_snr2).view(float))
+    curvature = np.dot(pairs, (changes * signal_snr2).view(float).T)
+    return slope, curvature, np.dot(changes * weights, matched_amplitudes)

@@ -14,7 +14,8 @@ from functools import lru_cache
 import numpy as np
 
 from pipeline.events.segments import Segment, without
-from pipeline.physics.arrays import Complexes
+from pipeline.kernels import kernel
+from pipeline.physics.arrays import Complexes, Reals
 from pipeline.physics.gpstime import NS
 from pipeline.physics.quadrupole import angle_between_axes
 from pipeline.search.filters.band import BandResponse
@@ -130,15 +131,10 @@ def _loudest(snippet: Snippet, start: int, shadow: tuple[int, int] | None) -> Cr
     first, last = shadow or (start, start + snippet.band.size)
     bank = snippet.model.bank
     spectra, normalization = _templates(bank, snippet.band)
-    size = snippet.band.size
-    # Given padded input and its default scaling, numpy stays in single precision and transforms
-    # several rows at once, which is seven times as fast.
-    matched = (size * snippet.matched.T).astype(np.complex64, order="C")
-    overlaps = np.zeros((len(spectra), len(matched), size), np.complex64)
-    np.multiply(spectra[:, None], matched, out=overlaps[:, :, : spectra.shape[1]])
-    z = normalization @ np.fft.ifft(overlaps)[:, :, first - start : last - start + 1]
-    statistic = (z.real**2 + z.imag**2).sum(axis=1)
-    template, lag = map(int, np.unravel_index(statistic.argmax(), statistic.shape))
+    matched = snippet.matched.astype(np.complex64)
+    lags = first - start, last - start + 1
+    statistic = bank_over_time(spectra, normalization, matched, snippet.band.size, *lags)
+    template, lag = divmod(int(statistic.argmax()), statistic.shape[1])
     value = float(statistic[template, lag])
     level = 0
     while template >= len(bank.levels[level].frequency_hz):
@@ -147,9 +143,26 @@ def _loudest(snippet: Snippet, start: int, shadow: tuple[int, int] | None) -> Cr
     return Crossing(first + lag, value, level, template, level)
 
 
+@kernel
+def bank_over_time(
+    spectra: Reals, normalization: Complexes, matched: Complexes, size: int, first: int, last: int
+) -> Reals:
+    """Each template's statistic between these samples, in single precision: (templates, samples).
+
+    It takes an FFT of `size` for each template and mode. Compiled, eight are done at once.
+    """
+    # Given padded input and its default scaling, numpy stays in single precision and transforms
+    # several rows at once, which is seven times as fast.
+    overlaps = np.zeros((len(spectra), matched.shape[1], size), np.complex64)
+    scaled = np.ascontiguousarray(size * matched.T)
+    np.multiply(spectra.astype(np.complex64)[:, None], scaled, out=overlaps[:, :, : len(matched)])
+    z = normalization @ np.fft.ifft(overlaps)[:, :, first:last]
+    return np.asarray((z.real**2 + z.imag**2).sum(axis=1))
+
+
 @lru_cache(maxsize=1)
-def _templates(bank: Bank, band: BandResponse) -> tuple[Complexes, Complexes]:
-    """Each template's spectrum, and the matrix that makes its overlaps a chi-square."""
+def _templates(bank: Bank, band: BandResponse) -> tuple[Reals, Complexes]:
+    """Each template's spectrum, and the lower triangular matrix that makes it a chi-square."""
     detunings = [(band.frequency_hz - level.frequency_hz[:, None]) for level in bank.levels]
     spectra = np.concatenate(
         [
@@ -162,4 +175,4 @@ def _templates(bank: Bank, band: BandResponse) -> tuple[Complexes, Complexes]:
     modes = information.shape[-1]
     information += 1e-5 * np.einsum("tii->t", information)[:, None, None] / modes * np.eye(modes)
     normalization = np.linalg.inv(np.linalg.cholesky(information))
-    return spectra.astype(np.complex64), normalization.astype(np.complex64)
+    return spectra.astype(np.float32), normalization.astype(np.complex64)

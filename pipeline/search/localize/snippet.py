@@ -4,11 +4,14 @@ Frequencies are offsets from the band's centre, and times count from the first w
 """
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.physics.arrays import Complexes, Reals
+from pipeline.kernels import kernel
+from pipeline.physics.arrays import Complexes, Integers, Reals
+from pipeline.search.localize.spectra import project, series_between, spectrum_in
 from pipeline.search.trigger.cluster import EXCESS_ENERGY
 from pipeline.search.trigger.whitened import WhitenedData
 
@@ -41,8 +44,7 @@ class Snippet:
         self.duration_s = len(whitened.samples) / self.rate_hz
 
         scale = math.sqrt(2 / band.size)
-        spectrum = np.fft.fft(_padded(whitened.samples[: band.size], band.size), axis=0)
-        self.data: Complexes = spectrum[band.bins] * scale
+        self.data = spectrum_in(whitened.samples[: band.size], band.size, band.bins) * scale
         """Shape (frequencies, channels)."""
         if whitened.levels is not None:
             rewhitening = model.readouts.rewhitening(whitened.levels, band.bins)
@@ -70,63 +72,68 @@ class Snippet:
 
     def overlaps(self, responses: Complexes) -> Complexes:
         """Of the data with responses of shape (frequencies, channels, n): (frequencies, n)."""
-        return _project(self.data, responses)
+        return project(self.data, responses)
 
     def aligned(self, data: Complexes) -> Complexes:
         """In the modes, shape (frequencies, modes), with the antenna's delays undone.
 
         The noise is still white, but an event is brief and its neighbours stay apart.
         """
-        return _project(data, self.band.rotation)
+        return project(data, self.band.rotation)
 
-    def series(self, spectrum: Complexes, oversampling: int = 1) -> Complexes:
-        """The sum over frequencies at each delay, up to a phase. Both run along the first axis."""
-        padded = _padded(spectrum, self.band.size * oversampling)
-        return np.fft.ifft(padded, axis=0, norm="forward")
+    @cached_property
+    def aligned_data(self) -> Complexes:
+        return self.aligned(self.data)
+
+    def series(self, spectra: Complexes, first: int, last: int, oversampling: int = 1) -> Complexes:
+        """The sum over frequencies at each delay between these samples, up to a phase.
+
+        From shape (frequencies, n) to (delays, n).
+        """
+        size = self.band.size * oversampling
+        return series_between(spectra, size, first * oversampling, last * oversampling)
+
+    def series_at(self, spectra: Complexes, lags: Integers) -> Complexes:
+        """The same at any delays, in samples, which may be negative."""
+        return self.series(spectra, 0, self.band.size)[lags]
 
     def near(
         self, left: Complexes, start_s: float, end_s: float, dimensions: int
     ) -> tuple[Complexes, Residual]:
-        """The series of a residual, zero except about these times, and its size there.
+        """The series of a residual about these times, and its size there.
 
         At each frequency the residual spans so many complex `dimensions`.
         """
         size = self.band.size
-        margin = self.model.cluster_window - self.model.lead // 2
-        first = min(max(0, round(start_s * self.rate_hz) - margin), size - 1)
-        last = max(first + 1, min(round(end_s * self.rate_hz) + margin + 1, size))
-        series = self.series(left)
-        series[:first] = 0
-        series[last:] = 0
+        series = self.series(left, *self._about(start_s, end_s))
         chi2 = float(np.vdot(series, series).real) / size
-        dof = 2 * dimensions * len(left) * (last - first) / size
+        dof = 2 * dimensions * len(left) * len(series) / size
         return series, Residual(chi2, dof)
 
-    def information(self, spectrum: Complexes) -> Complexes:
-        """Fisher's matrix of the mode amplitudes of a signal with this spectrum: (modes, modes)."""
-        table = self.band.information
-        weights = spectrum.real**2 + spectrum.imag**2
-        flat = weights @ table.reshape(len(table), -1).view(float)
-        return np.asarray(flat.view(complex).reshape(table.shape[1:]))
+    def spectrum_near(self, series: Complexes, start_s: float, end_s: float) -> Complexes:
+        """Of one series that `near` gave for these times, were it zero at all others."""
+        first, last = self._about(start_s, end_s)
+        padded = np.zeros(self.band.size, complex)
+        padded[first:last] = series
+        return np.fft.fft(padded, norm="forward")[: len(self.data)]
+
+    def _about(self, start_s: float, end_s: float) -> tuple[int, int]:
+        """The samples over which an event of these times is spread."""
+        size = self.band.size
+        margin = self.model.cluster_window - self.model.lead // 2
+        first = min(max(0, round(start_s * self.rate_hz) - margin), size - 1)
+        return first, max(first + 1, min(round(end_s * self.rate_hz) + margin + 1, size))
 
 
-def _padded(rows: Complexes, size: int) -> Complexes:
-    """With zeros, for an FFT: numpy does several columns at once only if it need not pad them."""
-    padded = np.zeros((size, *rows.shape[1:]), complex)
-    padded[: len(rows)] = rows
-    return padded
-
-
-def _project(data: Complexes, responses: Complexes) -> Complexes:
-    """responsesᴴ data at each frequency, without a conjugated copy of `responses`."""
-    return np.asarray((data.conj()[:, None] @ responses)[:, 0].conj())
-
-
+@kernel
 def vertex(snr2: Reals) -> tuple[float, float]:
-    """The position and height of the peak, from a Gaussian through its three highest points."""
+    """The position and height of the peak, from a Gaussian through its three highest points.
+
+    Every hypothesis needs it, and compiled it costs a tenth as much.
+    """
     at = int(snr2.argmax())
     if not 0 < at < len(snr2) - 1:
-        return at, float(snr2[at])
+        return float(at), float(snr2[at])
     least = max(1e-3 * float(snr2[at]), 1e-300)
     before, top, after = (math.log(max(value, least)) for value in snr2[at - 1 : at + 2].tolist())
     shift = (after - before) / max(2 * (2 * top - before - after), 1e-300)

@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
+from pipeline.kernels import kernel
 from pipeline.physics.arrays import Complexes, Reals
 from pipeline.search.localize.snippet import Snippet
 
@@ -30,12 +31,9 @@ class Template(NamedTuple):
     tau_s: float
 
     def spectrum(self, offsets_hz: Reals) -> Complexes:
-        """Equal to 1 at its own frequency."""
-        detuning = offsets_hz - self.offset_hz
-        delay = (-2j * np.pi * self.time_s) * offsets_hz
-        if self.shape == "ringdown":
-            return np.asarray(np.exp(delay) / (1 + (2j * np.pi * self.tau_s) * detuning))
-        return np.asarray(np.exp(delay - (np.pi * self.tau_s * detuning) ** 2))
+        """Equal to 1 at its own frequency. The offsets are evenly spaced."""
+        is_ringdown = self.shape == "ringdown"
+        return spectrum_of(offsets_hz, is_ringdown, self.time_s, self.offset_hz, self.tau_s)
 
     def log_derivatives(self, offsets_hz: Reals) -> Complexes:
         """Of the spectrum's logarithm, shape (3, frequencies).
@@ -43,16 +41,7 @@ class Template(NamedTuple):
         The parameters are those in which it is most nearly linear. For a ring-down they are time,
         frequency and 1/τ; otherwise time, and the coefficients of f and of -f².
         """
-        detuning = offsets_hz - self.offset_hz
-        derivatives = np.empty((3, len(detuning)), complex)
-        derivatives[0] = -2j * np.pi * detuning
-        if self.shape == "ringdown":
-            derivatives[2] = 1 / (derivatives[0] - 1 / self.tau_s)
-            derivatives[1] = -2j * np.pi * derivatives[2]
-        else:
-            derivatives[1] = detuning
-            derivatives[2] = -detuning * detuning
-        return derivatives
+        return log_derivatives_of(offsets_hz, self.shape == "ringdown", self.offset_hz, self.tau_s)
 
     @property
     def span_s(self) -> tuple[float, float]:
@@ -78,6 +67,35 @@ class Template(NamedTuple):
             (self.offset_hz + other.offset_hz) / 2,
             (self.tau_s + other.tau_s) / 2,
         )
+
+
+@kernel
+def spectrum_of(
+    offsets_hz: Reals, is_ringdown: bool, time_s: float, offset_hz: float, tau_s: float
+) -> Complexes:
+    """`Template.spectrum`. Compiled, it turns the phase by a product for each even step."""
+    detuning = offsets_hz - offset_hz
+    delay = (-2j * np.pi * time_s) * offsets_hz
+    if is_ringdown:
+        return np.asarray(np.exp(delay) / (1 + (2j * np.pi * tau_s) * detuning))
+    return np.asarray(np.exp(delay - (np.pi * tau_s * detuning) ** 2))
+
+
+@kernel
+def log_derivatives_of(
+    offsets_hz: Reals, is_ringdown: bool, offset_hz: float, tau_s: float
+) -> Complexes:
+    """`Template.log_derivatives`, which each of Newton's steps needs."""
+    detuning = offsets_hz - offset_hz
+    derivatives = np.empty((3, len(detuning)), complex)
+    derivatives[0] = -2j * np.pi * detuning
+    if is_ringdown:
+        derivatives[2] = 1 / (derivatives[0] - 1 / tau_s)
+        derivatives[1] = -2j * np.pi * derivatives[2]
+    else:
+        derivatives[1] = detuning
+        derivatives[2] = -detuning * detuning
+    return derivatives
 
 
 class Step(NamedTuple):

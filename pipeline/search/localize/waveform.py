@@ -116,7 +116,7 @@ def snr2_over_time(projection: Projection, template: Template, first: int, last:
     """Of a template of time zero, were it at each of these samples."""
     snippet = projection.snippet
     spectrum = template.spectrum(snippet.offsets_hz)
-    z = snippet.series(spectrum.conj()[:, None] * projection.matched)[first:last]
+    z = snippet.series(spectrum.conj()[:, None] * projection.matched, first, last)
     inverse = guarded_inverse(projection.information(spectrum))
     return np.asarray(np.vecdot(z, np.dot(z, inverse.T)).real)
 

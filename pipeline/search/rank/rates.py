@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 
+from pipeline.kernels import kernel
 from pipeline.physics.arrays import Integers, Mask, Reals
 from pipeline.search.localize.profile import UNMODELLED
 from pipeline.search.rank.history import NOISE, ORIGINS, WAVE, WITNESSED, History
@@ -61,7 +62,9 @@ class Rates:
         self.row_hz: Reals = self.counts / self.span_s + self._spell_hz(live_s)
         """The rate of the events that each row stands for."""
         self._own_hz = self.row_hz[:, None] * history.shares
-        self._others_hz = self._smoothed_without_own() + self._prior_hz(history.log_snr)
+        powers = np.exp(_KERNEL_POWER * history.log_snr)
+        self._others_hz = smoothed_without_own(powers, self._own_hz)
+        self._others_hz += self._prior_hz(history.log_snr)
         self._seen = self._witnessed_shares()
         self.statistics: Reals = self._statistics(history, self._others_hz + self._own_hz)
         """That an event just like each row would get now."""
@@ -104,19 +107,6 @@ class Rates:
         excess = np.maximum(recent - expected - _SPELL_SIGMAS * scatter, 0)
         return np.asarray(counts / span_s * (history.shares @ (excess / recent)))
 
-    def _smoothed_without_own(self) -> Reals:
-        """The rate for each e-fold of SNR at each row, shape (rows, origins).
-
-        The kernel is a product of powers of the two SNRs, so two running sums give it all.
-        """
-        powers = np.exp(_KERNEL_POWER * self.history.log_snr)[:, None]
-        from_fainter = np.cumsum((self._own_hz * powers)[:-1], axis=0)
-        from_louder = np.cumsum((self._own_hz / powers)[:0:-1], axis=0)[::-1]
-        densities_hz = np.zeros_like(self._own_hz)
-        densities_hz[1:] = from_fainter / powers[1:]
-        densities_hz[:-1] += from_louder * powers[:-1]
-        return densities_hz
-
     def _prior_hz(self, log_snr: Reals) -> Reals:
         kernel = np.exp(-_KERNEL_POWER * np.abs(log_snr - _PRIOR_LOG_SNR))
         return np.outer(kernel / self.span_s, _PRIOR_COUNTS)
@@ -144,6 +134,21 @@ class Rates:
     def _shares(self, events: History, densities_hz: Reals) -> Reals:
         claims = self._weighed(events, densities_hz)[1] * _CLAIMS
         return np.asarray(claims / claims.sum(axis=1, keepdims=True))
+
+
+@kernel
+def smoothed_without_own(powers: Reals, own_hz: Reals) -> Reals:
+    """The rate for each e-fold of SNR at each row, shape (rows, origins).
+
+    The smoothing is a product of `powers` of the two SNRs, so two running sums give it all.
+    """
+    powers = powers[:, None]
+    from_fainter = np.cumsum((own_hz * powers)[:-1], axis=0)
+    from_louder = np.cumsum((own_hz / powers)[:0:-1], axis=0)[::-1]
+    densities_hz = np.zeros_like(own_hz)
+    densities_hz[1:] = from_fainter / powers[1:]
+    densities_hz[:-1] += from_louder * powers[:-1]
+    return densities_hz
 
 
 def _either(happened: Mask, chances: Reals) -> Reals:

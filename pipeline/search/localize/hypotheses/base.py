@@ -59,7 +59,7 @@ class Inquiry:
         """All that the modes hold about the event's time."""
         snippet = self.snippet
         span_s = self.free_fit.waveform.template.span_s
-        return snippet.near(snippet.aligned(snippet.data), *span_s, snippet.model.modes)[1]
+        return snippet.near(snippet.aligned_data, *span_s, snippet.model.modes)[1]
 
     @cached_property
     def raw(self) -> RawSamples:

@@ -132,7 +132,7 @@ class ChannelGlitch(Glitch):
             return
         snr2 = energy.excess(0)
         if self.residual().excess(_SIGMAS) < _LEAKED_SHARE * snr2:
-            self._spectrum = np.fft.fft(series[:, 0], norm="forward")[: len(gain)] / gain
+            self._spectrum = snippet.spectrum_near(series[:, 0], *self._span_s) / gain
             self.support = self.support._replace(snr2=snr2)
 
     def _form(self) -> Complexes:
@@ -152,6 +152,6 @@ def _loudest_channel(inquiry: Inquiry) -> tuple[int, Residual]:
     gains = snippet.band.spikes.gains
     span_s = inquiry.free_fit.waveform.template.span_s
     series, each = snippet.near(inquiry.channel_overlaps / gains, *span_s, 1)
-    energies = np.vecdot(series.T, series.T).real / len(series)
+    energies = np.vecdot(series.T, series.T).real / snippet.band.size
     column = int(energies.argmax())
     return column, Residual(float(energies[column]), each.dof)

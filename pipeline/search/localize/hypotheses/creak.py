@@ -53,7 +53,7 @@ class Creak(Glitch):
     def _form(self) -> Complexes:
         delays = delay(self._snippet, self.time_s)
         z = delays[:, 0].conj() @ self._overlaps
-        amplitudes = guarded_inverse(self._information.real + 0j) @ z
+        amplitudes = guarded_inverse(self._information.real) @ z
         phase = np.angle(z @ amplitudes) / 2
         pattern = (amplitudes * complex(math.cos(phase), -math.sin(phase))).real
         outputs = self._snippet.band.waves[:, :, :5] @ pattern
@@ -66,6 +66,6 @@ def real_pattern_snr2(z: Complexes, information: Complexes) -> Reals:
     With C the inverse of the information's real part, the quadrature at phase φ gives
     (zᴴCz + Re[zᵀCz exp(-2iφ)]) / 2.
     """
-    amplitudes = z @ guarded_inverse(information.real + 0j)
+    amplitudes = z @ guarded_inverse(information.real)
     in_both = np.vecdot(z, amplitudes).real
     return np.asarray((in_both + np.abs((z * amplitudes).sum(axis=-1))) / 2)

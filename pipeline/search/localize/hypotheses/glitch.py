@@ -55,7 +55,7 @@ class Glitch(Hypothesis):
 
     def snr_series(self, lags: Integers) -> Reals:
         overlap = np.vecdot(self._unit_signal(), self._snippet.data)
-        return np.asarray(np.abs(self._snippet.series(overlap)[lags]))
+        return np.asarray(np.abs(self._snippet.series_at(overlap[:, None], lags)[:, 0]))
 
 
 def delay(snippet: Snippet, time_s: float) -> Complexes:
@@ -72,9 +72,8 @@ def series_in_window(
     """
     first, last = window or inquiry.wide_window
     positions = np.arange(first * OVERSAMPLING, last * OVERSAMPLING)
-    series = inquiry.snippet.series(overlaps, OVERSAMPLING)
     times_s = positions / (OVERSAMPLING * inquiry.snippet.rate_hz)
-    return times_s, series[first * OVERSAMPLING : last * OVERSAMPLING]
+    return times_s, inquiry.snippet.series(overlaps, first, last, OVERSAMPLING)
 
 
 def peak(times_s: Reals, snr2: Reals) -> tuple[float, float]:

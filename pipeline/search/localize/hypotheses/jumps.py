@@ -184,7 +184,7 @@ class GainChange(_Jump):
         last = min(last, end - 1)
         times_s = np.arange(first, end) / snippet.rate_hz
         carrier = np.exp(2j * np.pi * snippet.band.frequency_hz[0] * times_s)[:, None]
-        filtered = snippet.series(inquiry.channel_overlaps)[first:end] * carrier
+        filtered = snippet.series(inquiry.channel_overlaps, first, end) * carrier
         products = (ringing.phases(times_s) @ ringing.amplitudes).conj() * filtered
         from_then_on = np.cumsum(products[::-1], axis=0)[::-1][: last - first]
         left_s = snippet.duration_s - times_s[: last - first, None]

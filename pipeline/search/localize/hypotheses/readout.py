@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from pipeline.kernels import kernel
 from pipeline.physics.arrays import Array, Complexes, Integers, Mask, Reals
 from pipeline.search.condition.buffers import runs
 from pipeline.search.localize.hypotheses.base import Hypothesis, Inquiry, OccamFactor, Support
@@ -47,8 +48,8 @@ class LevelStep(Glitch):
         self._response = (spikes.responses @ (areas * spikes.norms)) / summing[:, None]
         self._expected_snr2 = float(np.vdot(self._response, self._response).real)
         overlaps = np.vecdot(self._response, snippet.data)
-        times_s, z = series_in_window(inquiry, overlaps)
-        time_s, snr2 = peak(times_s, np.abs(z) ** 2 / self._expected_snr2)
+        times_s, z = series_in_window(inquiry, overlaps[:, None])
+        time_s, snr2 = peak(times_s, np.abs(z[:, 0]) ** 2 / self._expected_snr2)
         super().__init__(inquiry, time_s, _only_row(inquiry, np.flatnonzero(heights)))
         self.support = Support(snr2, OccamFactor.of_phase(), 0.0, _BEYOND_BAND_SHARE * snr2)
 
@@ -76,16 +77,26 @@ def _step_heights(inquiry: Inquiry) -> Reals:
     samples = inquiry.raw.between(first - 2 * length, last + 2 * length)
     if len(samples) < 8 * length:
         return np.zeros(samples.shape[1])
-    levels = _running_mean(_running_mean(samples.T, length), length)
-    changes = levels[:, 2 * length :] - levels[:, : -2 * length]
+    changes, quartiles = level_changes(samples.T, length)
     # The step itself raises up to half of these, so the lower quartile stands for the rest. For a
     # normal distribution it is 0.32 standard deviations.
-    independent = np.sort(np.abs(changes[:, :: max(1, length // 2)]), axis=1)
-    usual = independent[:, independent.shape[1] // 4] / 0.32
+    usual = quartiles / 0.32
     rounding = 1e-15 * np.abs(samples).max(axis=0) + 1e-200
     sigmas = np.abs(changes) / np.maximum(usual, rounding)[:, None]
     at = int(sigmas.max(axis=0).argmax())
     return np.where(sigmas[:, at] > _STEP_SIGMAS, changes[:, at], 0.0)
+
+
+@kernel
+def level_changes(rows: Reals, length: int) -> tuple[Reals, Reals]:
+    """Of each row's triangular mean over twice `length`; and the lower quartile of their sizes.
+
+    Every event's raw samples are searched so. Compiled, both means take one pass.
+    """
+    levels = _running_mean(_running_mean(rows, length), length)
+    changes = levels[:, 2 * length :] - levels[:, : -2 * length]
+    independent = np.sort(np.abs(changes[:, :: max(1, length // 2)]), axis=1)
+    return changes, independent[:, independent.shape[1] // 4]
 
 
 def _running_mean(rows: Array, length: int) -> Reals:

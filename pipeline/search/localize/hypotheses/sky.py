@@ -8,8 +8,9 @@ from typing import Self
 import numpy as np
 
 from pipeline.physics.arrays import Complexes, Integers, Reals
-from pipeline.physics.burst import burst_axis
+from pipeline.physics.burst import unchecked_burst_axis
 from pipeline.physics.likelihood import DirectionFit, SourceModel, fit_direction, power_bound
+from pipeline.physics.matrices import ridged_inverse
 from pipeline.physics.quadrupole import above_horizon
 from pipeline.search.localize.beats import Rival, widening_for
 from pipeline.search.localize.hypotheses.base import (
@@ -22,6 +23,7 @@ from pipeline.search.localize.hypotheses.base import (
 from pipeline.search.localize.joint import Joint, refine_jointly
 from pipeline.search.localize.projection import Waveform
 from pipeline.search.localize.snippet import Residual
+from pipeline.search.localize.spectra import outside_span
 from pipeline.search.localize.uncertainty import Errors, errors_of
 from pipeline.search.localize.waveform import Choice, is_resolved
 from pipeline.search.setup import Setup
@@ -138,15 +140,8 @@ class SkyHypothesis(Hypothesis):
         snippet = self._snippet
         patterns = self.joint.patterns
         modes, polarizations = patterns.shape
-        left = snippet.aligned(snippet.data)
         shapes = (snippet.band.root.reshape(-1, modes) @ patterns).reshape(-1, modes, polarizations)
-        units: list[Complexes] = []
-        for shape in shapes.transpose(2, 0, 1):  # Gram-Schmidt, at all frequencies at once
-            for unit in units:
-                shape = shape - unit * np.vecdot(unit, shape)[:, None]
-            unit = shape / np.sqrt(np.vecdot(shape, shape).real + 1e-300)[:, None]
-            left = left - unit * np.vecdot(unit, left)[:, None]
-            units.append(unit)
+        left = outside_span(snippet.aligned_data, shapes)
         start_s, end_s = self.joint.waveform.template.span_s
         return snippet.near(left, start_s, end_s, modes - polarizations)[1]
 
@@ -174,8 +169,8 @@ class SkyHypothesis(Hypothesis):
         waveform = self.joint.waveform
         patterns = self.joint.patterns
         overlaps = waveform.spectrum.conj()[:, None] * (self._snippet.matched @ patterns)
-        z = self._snippet.series(overlaps)[lags]
-        covariance = np.linalg.inv(patterns.T @ waveform.information @ patterns)
+        z = self._snippet.series_at(overlaps, lags)
+        covariance = ridged_inverse(patterns.T @ waveform.information @ patterns, 0)
         return np.asarray(np.sqrt(np.abs(np.vecdot(z, z @ covariance.T))))
 
 
@@ -197,7 +192,7 @@ class Wave(SkyHypothesis):
 
     def _start(self) -> Reals:
         """The paper's eigenvector."""
-        return burst_axis(self._waveform.amplitudes, self.source)
+        return unchecked_burst_axis(self._waveform.amplitudes[None], self.source)
 
 
 class Blow(SkyHypothesis):

@@ -33,14 +33,22 @@ END_S = 183
 
 def completing_frames(config, frames, truths):
     """For each truth, the number of the frame after which its trigger was handed over; and the
-    frames with refits.
+    frames at which each refit was begun and taken up.
     """
     refits = []
     triggers = {}
     decode = FrameDecoder(config)
-    stage = TriggerStage(
-        search_setup(config), lambda what, detail: refits.append(stage.timeline.accepted)
-    )
+
+    def run_ahead(job):
+        begun = stage.timeline.accepted
+
+        def taken_up():
+            refits.append((begun, stage.timeline.accepted))
+            return job()
+
+        return taken_up
+
+    stage = TriggerStage(search_setup(config), run_ahead=run_ahead)
     for number, message in enumerate(frames):
         stage.feed(decode(message))
         if stage.due:
@@ -112,6 +120,9 @@ def main() -> None:
         at = next((at for at, gps_ns in heard if abs(gps_ns - truth.gps_ns) < 10_000_000), np.nan)
         ahead_s = (last + 1) * FRAME_S - (truth.gps_ns - simulator.start_gps_ns) / 1e9
         rows.append([ahead_s + at - sent[last], ahead_s, at - sent[last]])
+    beside_refit = np.array(
+        [any(begun <= last <= end + 1 for begun, end in refits) for last in last_frames]
+    )
     phases = (
         ("bursts", np.array(rows[: len(bursts)]), QUIET_S, BURSTS_S),
         ("storm", np.array(rows[len(bursts) :]), BURSTS_S, STORM_S),
@@ -126,7 +137,7 @@ def main() -> None:
 
     print(f"noise alone: {load(WARM_S, QUIET_S)}")
     for name, delays, start_s, end_s in phases:
-        fits = sum(start_s <= number * FRAME_S < end_s for number in refits)
+        fits = sum(start_s <= number * FRAME_S < end_s for _, number in refits)
         print(
             f"{name}, {len(delays) / (end_s - start_s):.0f} a second:"
             f" {np.isfinite(delays[:, 0]).sum()} of {len(delays)} heard, {fits} noise refits;"
@@ -140,6 +151,13 @@ def main() -> None:
                 f"  {part:11} median {median:5.1f} ms, 99th percentile {rare:5.1f} ms, worst"
                 f" {worst:5.1f} ms"
             )
+    computing_ms = 1e3 * np.array(rows)[:, 2]
+    during = computing_ms[beside_refit]
+    print(
+        f"computing, in both phases: 99th percentile {np.nanpercentile(computing_ms, 99):.1f} ms,"
+        f" and {np.nanpercentile(computing_ms[~beside_refit], 99):.1f} ms without the"
+        f" {len(during)} bursts during refits, whose worst is {np.nanmax(during):.1f} ms"
+    )
 
 
 if __name__ == "__main__":

@@ -4,25 +4,35 @@ how it scales.
 Times are the CPU seconds of whole processes, the best of three runs. The recordings take up to 1.5
 GB of temporary disk. PyCBC is given every advantage: single precision, a known spectrum, templates
 made beforehand, its best segment length, and no charge for start-up or for reading the samples.
+
+`--against COMMIT` also runs an earlier version on the same recordings, in turns with this one.
 """
 
+import argparse
+import compileall
+import os
 import subprocess
 import sys
 import tempfile
 import time
+import tomllib
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+import tomli_w
 
 from pipeline.config.schema import config_text
 from pipeline.formats.recording import read_recording
+from pipeline.kernels import all_compiled
 from pipeline.presets import preset
 from pipeline.search.setup import search_setup
 from pipeline.simulate import Population, Simulator
 
+ROOT = Path(__file__).resolve().parent.parent
 TEMPLATES = 16
 PYCBC_SECONDS = 64
+REPLAY = ("-m", "pipeline", "replay", "a.toml", "a.msgpack", "--out", "x.jsonl")
 DECODE = """
 import sys, msgpack, numpy
 with open(sys.argv[1], "rb") as file:
@@ -55,24 +65,38 @@ class Case:
         )
 
     def write(self, folder: Path) -> None:
-        (folder / "a.toml").write_text(config_text(self.config, folder))
+        tables = tomllib.loads(config_text(self.config, folder))
+        # The other keys have their defaults, and an earlier version may not know them.
+        del tables["output"]
+        tables["search"] = {key: tables["search"][key] for key in ("band_hz", "max_duration_s")}
+        (folder / "a.toml").write_text(tomli_w.dumps(tables))
         simulator = Simulator(self.config, seed=1)
         simulator.schedule(Population(start_s=35.0, every_s=self.every_s, snr=15.0))
         with (folder / "a.msgpack").open("wb") as file:
             file.writelines(simulator.frames(self.seconds, self.rate_hz // 64))
 
 
-def cost(folder: Path, *arguments: str) -> tuple[float, float]:
-    """CPU seconds and peak resident megabytes."""
+def costs(folder: Path, trees: list[Path], *arguments: str) -> list[tuple[float, float]]:
+    """CPU seconds and peak resident megabytes, with the package from each of these folders."""
     command = [sys.executable, "-c", MEASURE, sys.executable, *arguments]
-    cpu_s, peak = min(
-        tuple(map(float, subprocess.check_output(command, cwd=folder).split())) for _ in range(3)
-    )
-    return cpu_s, peak / (1e6 if sys.platform == "darwin" else 1e3)
+
+    def once(tree: Path) -> tuple[float, float]:
+        environment = os.environ | {"PYTHONPATH": str(tree)}
+        cpu_s, peak = subprocess.check_output(command, cwd=folder, env=environment).split()
+        return float(cpu_s), float(peak) / (1e6 if sys.platform == "darwin" else 1e3)
+
+    rounds = [[once(tree) for tree in trees] for _ in range(3)]
+    return [min(runs) for runs in zip(*rounds, strict=True)]
 
 
-def replay_cost(folder: Path) -> tuple[float, float]:
-    return cost(folder, "-m", "pipeline", "replay", "a.toml", "a.msgpack", "--out", "x.jsonl")
+def checked_out(commit: str, folder: Path) -> Path:
+    """With its kernels compiled, if it has any."""
+    folder.mkdir()
+    archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
+    subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
+    if (compiler := folder / "deploy/compile_kernels.py").exists():
+        subprocess.run([sys.executable, compiler], check=True)
+    return folder
 
 
 def pycbc_speed(folder: Path, case: Case, library: str) -> float:
@@ -113,22 +137,31 @@ def pycbc_speed(folder: Path, case: Case, library: str) -> float:
 def main() -> None:
     from pycbc.fft.backend_support import get_backend_names
 
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--against", metavar="COMMIT")
+    against = parser.parse_args().against
     base = Case()
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
+        trees = [checked_out(against, folder / "earlier"), ROOT] if against else [ROOT]
+        for tree in trees:  # as an installation has them
+            compileall.compile_dir(tree / "pipeline", quiet=1)
 
         def measure(name: str, case: Case) -> float:
             case.write(folder)
-            cpu_s, megabytes = replay_cost(folder)
+            *earlier, (cpu_s, megabytes) = costs(folder, trees, *REPLAY)
+            gain = "".join(f"{theirs_s / cpu_s:12.2f}" for theirs_s, _ in earlier)
             found = len((folder / "x.jsonl").read_text().splitlines())
             print(
                 f"{name:24}{cpu_s:7.2f}{case.seconds / cpu_s:12.0f}{megabytes:7.0f}"
-                f"{search_setup(case.config).bank.size:11}{found:12}",
+                f"{search_setup(case.config).bank.size:11}{found:12}{gain}",
                 flush=True,
             )
             return case.seconds / cpu_s
 
-        print(f"{'':24}  CPU s  x real time    MB  templates  candidates")
+        print(f"kernels: {'compiled' if all_compiled() else 'not compiled'}")
+        heading = f"{'':24}  CPU s  x real time    MB  templates  candidates"
+        print(heading + (f"  x {against}" if against else ""))
         measure("start-up: 1 s of data", replace(base, seconds=1))
         measure(f"base: {base.seconds:g} s", base)
         measure("10 x sample rate", replace(base, rate_hz=10 * base.rate_hz))
@@ -137,7 +170,7 @@ def main() -> None:
         measure("10 x duration", replace(base, seconds=10 * base.seconds))
         hour = replace(base, seconds=10 * base.seconds, every_s=600)
         speed = measure("the same, 6 injections", hour)
-        floor = hour.seconds / cost(folder, "-c", DECODE, "a.msgpack")[0]
+        floor = hour.seconds / costs(folder, [ROOT], "-c", DECODE, "a.msgpack")[0][0]
         pycbc = {library: pycbc_speed(folder, hour, library) for library in get_backend_names()}
     print(f"on the last recording, replay runs at {speed:.0f} x real time")
     for library, theirs in pycbc.items():

@@ -5,6 +5,7 @@ evenly rising times. Everything else goes through the ordinary reader.
 """
 
 from collections.abc import Iterator
+from io import BytesIO
 from typing import BinaryIO
 
 import msgpack
@@ -94,8 +95,7 @@ def _steady(block: bytes, decode: FrameDecoder) -> tuple[Frame | None, int]:
 
 def _layout(block: bytes) -> tuple[int, dict[object, tuple[int, int]]]:
     """The size of the first map, and the bytes that each of its values takes."""
-    unpacker = msgpack.Unpacker(max_array_len=0, max_map_len=0)
-    unpacker.feed(memoryview(block)[: _BLOCK_BYTES // _FEWEST])
+    unpacker = msgpack.Unpacker(BytesIO(block), max_array_len=0, max_map_len=0)
     places = {}
     for _ in range(unpacker.read_map_header()):
         key = unpacker.unpack()

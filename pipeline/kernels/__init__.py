@@ -42,6 +42,11 @@ def kernel(reference: _Function) -> _Function:
     return cast(_Function, compiled or reference)
 
 
+def is_compiled(function: Callable[..., Any]) -> bool:
+    """For a caller that has a faster way than this kernel's plain reference."""
+    return all(function is not each.reference for each in KERNELS.values())
+
+
 def all_compiled() -> bool:
     """Whether every kernel that has been imported runs in C."""
     return all(each.compiled for each in KERNELS.values())

@@ -12,7 +12,7 @@ from fractions import Fraction
 import numpy as np
 from numpy.lib.stride_tricks import as_strided, sliding_window_view
 
-from pipeline.kernels import kernel
+from pipeline.kernels import is_compiled, kernel
 from pipeline.physics.arrays import Array, Complexes, Reals
 
 _STOP_BAND_DB = 110.0  # disturbances 10^4 times the noise then alias in at 3% of it
@@ -157,9 +157,10 @@ class Baseband:
 
     def in_single(self, raw: Reals) -> Complexes:
         """The same of real samples in single precision, which is several times as fast."""
-        if self.decimation == 1:  # nothing is summed
-            return self(raw)
-        return decimate(raw.T, self._earlier_taps, int(self.decimation))
+        if self.decimation > 1 and is_compiled(decimate):
+            return decimate(raw.T, self._earlier_taps, int(self.decimation))
+        products = _strided_product(raw.T, self._matrix.astype(np.float32), self.hop)
+        return np.asarray(products.view(np.complex64).reshape(raw.shape[1], -1).T, complex)
 
     def raw_count(self, count: float) -> int:
         """How many raw samples last as long as so many baseband samples, rounded up."""

@@ -5,7 +5,7 @@ from typing import Protocol
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from pipeline.kernels import kernel
+from pipeline.kernels import is_compiled, kernel
 from pipeline.physics.arrays import Complexes
 
 # Beyond so many taps the FFT is faster, even for the few samples of a real-time pass.
@@ -26,7 +26,9 @@ def filter_of(taps: Complexes, block: int) -> Filter:
     """The fastest kind for these taps, in their precision or better."""
     if len(taps) > _LONGEST_DIRECT:
         return FftFilter(taps)
-    return SingleFilter(taps) if taps.dtype == np.complex64 else BlockFilter(taps, block)
+    if taps.dtype == np.complex64 and is_compiled(filter_in_single):
+        return SingleFilter(taps)
+    return BlockFilter(taps, block)
 
 
 class SingleFilter:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pipeline.kernels import kernel
 from pipeline.physics.arrays import Complexes, Integers, Reals
 from pipeline.search.condition.baseband import Baseband
 from pipeline.search.condition.filtering import filter_of
@@ -35,6 +36,7 @@ _RANDOM_WALK = 2
 _TAIL_ALLOWANCE = 0.6
 # Seven durations hold all but 1e-6 of a ring-down's energy.
 _DURATIONS_IN_FFT = 7
+_NEGLIGIBLE = 1e-4  # of a template's mean power, at one frequency; model.c has it too
 
 
 class Normalization(NamedTuple):
@@ -137,7 +139,7 @@ class Model:
         self.normalization = self._normalization(inverse, np.ones(self.channels + self.bank.size))
 
         matrices = information.reshape(self.size, self.modes, self.modes)
-        templates = _independent(self.bank.gains(self.size), self._precision, matrices)
+        templates = independent_values(self.bank.gains(self.size), self._precision, matrices)
         rates = np.concatenate([np.ones(self.channels), _TAIL_ALLOWANCE * templates])
         self.samples_per_step: Reals = rates * self.baseband.step
         """Independent complex samples in a step of each whitened channel, then of each template."""
@@ -226,18 +228,20 @@ def psd_variation(whitening: Whitening, response: Complexes) -> float:
     return 1 + 2 * (whitening.overfit + _RANDOM_WALK * narrow)
 
 
-def _independent(gains: Reals, precisions: Complexes, information: Complexes) -> Reals:
+@kernel
+def independent_values(gains: Reals, precisions: Complexes, information: Complexes) -> Reals:
     """The independent complex values in one sample of each template's normalized output.
 
     The variance of its mean power goes as the mean over frequency of tr(S²), where S is its
-    spectral matrix. A narrow mode thus counts for little, however wide the others are.
+    spectral matrix. A narrow mode thus counts for little, however wide the others are. Compiled,
+    it is spared a dozen small arrays for each template of each model.
     """
     size, modes, _ = information.shape
     density = np.einsum("fii->f", information).real
     values = []
     for gain, precision in zip(gains, precisions, strict=True):
         passed = gain * density
-        [heard] = (passed > 1e-4 * passed.sum() / size).nonzero()
+        [heard] = (passed > _NEGLIGIBLE * passed.mean()).nonzero()
         spectra = (information[heard] * gain[heard, None, None]).reshape(-1, modes) @ precision
         spectra = spectra.reshape(-1, modes, modes)
         total = spectra.diagonal(axis1=1, axis2=2).sum().real

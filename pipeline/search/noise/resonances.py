@@ -72,9 +72,12 @@ class Periodogram:
         self.frequency_hz: Reals = frequency_hz[bins]
         windowed = np.array([part.T for part in parts], complex)
         windowed *= window
-        self.values: Complexes = np.fft.fft(windowed, out=windowed).swapaxes(1, 2)[:, bins]
+        transforms = np.fft.fft(windowed, out=windowed).take(bins, axis=2)
+        self.values: Complexes = transforms.swapaxes(1, 2)
         """Shape (windows, frequencies, channels)."""
-        self.power: Reals = (self.values.real**2 + self.values.imag**2).mean(axis=0)
+        components = transforms.view(float)
+        squares = np.einsum("wcf,wcf->fc", components, components)
+        self.power: Reals = (squares[::2] + squares[1::2]) / len(parts)
 
     def spectra(self, response: Response) -> Spectra:
         return Spectra(self.frequency_hz, np.sqrt(self.power), np.sort(response.resonances_hz.real))
@@ -174,7 +177,8 @@ def has_gone_quiet(samples: Complexes, whitening: Whitening, scale: float) -> bo
     for column, (total_rms, error_rms) in enumerate(levels):
         if total_rms > 10 * error_rms:
             any_strong = True
-            power = np.vdot(samples[:, column], samples[:, column]).real / len(samples)
+            own = samples[:, column]
+            power = float(np.vdot(own, own).real) / len(own)
             if not power < 3 * scale * error_rms**2:
                 return False
     return any_strong

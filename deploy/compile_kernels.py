@@ -22,7 +22,9 @@ _SYSTEM_HEADERS = (sysconfig.get_path("include"), np.get_include())
 # No flag here assumes that numbers are finite, or lets sums be reordered.
 _FLAGS = ["-shared", "-fPIC", "-O3", "-Wall", "-ffp-contract=fast", "-fno-math-errno"]
 # Complex products by the plain formula: the standard's care for infinities is a call for each.
-_FLAGS += ["-fcx-limited-range"]
+# Clang has this only from version 18.
+_PLAIN_PRODUCTS = "-fcx-limited-range"
+_COMPILER = shlex.split(os.environ.get("CC", "cc"))
 
 
 def compile_kernels(destination: Path, *flags: str) -> list[Path]:
@@ -31,8 +33,15 @@ def compile_kernels(destination: Path, *flags: str) -> list[Path]:
     Raises OSError if there is no compiler, and CalledProcessError if it fails.
     """
     sources = sorted((ROOT / "pipeline").rglob("*.c"))
+    if _is_accepted(_PLAIN_PRODUCTS):
+        flags += (_PLAIN_PRODUCTS,)
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         return list(pool.map(lambda source: _compile(source, destination, flags), sources))
+
+
+def _is_accepted(flag: str) -> bool:
+    command = [*_COMPILER, flag, "-Werror", "-fsyntax-only", "-x", "c", os.devnull]
+    return subprocess.run(command, capture_output=True).returncode == 0
 
 
 def _compile(source: Path, destination: Path, flags: tuple[str, ...]) -> Path:
@@ -42,7 +51,7 @@ def _compile(source: Path, destination: Path, flags: tuple[str, ...]) -> Path:
     module = folder / (name + _SUFFIX)
     # A running program keeps the old file, which must therefore be replaced and not overwritten.
     draft = module.with_name(f"{os.getpid()}{module.name}")
-    command = [*shlex.split(os.environ.get("CC", "cc")), *_FLAGS, *flags]
+    command = [*_COMPILER, *_FLAGS, *flags]
     command += shlex.split(os.environ.get("CFLAGS", ""))
     for headers in _SYSTEM_HEADERS:
         command += ["-isystem", headers]

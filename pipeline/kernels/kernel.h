@@ -26,6 +26,11 @@
 #include <stdbool.h>
 #include <string.h>
 
+#ifndef CMPLX /* glibc gives these to GCC alone */
+#define CMPLX(re, im) __builtin_complex((double)(re), (double)(im))
+#define CMPLXF(re, im) __builtin_complex((float)(re), (float)(im))
+#endif
+
 typedef float complex complex64;
 typedef double complex complex128;
 typedef npy_intp Index;

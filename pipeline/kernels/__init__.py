@@ -17,7 +17,10 @@ from pipeline.kernels.sources import source_digest
 
 SWITCH = "SPHEREWATCH_KERNELS"
 """The environment variable that turns the compiled kernels off when it is 0."""
-NOT_COMPILED = "the search runs without its compiled kernels; reinstall with a C compiler for speed"
+NOT_COMPILED = (
+    "the search is slower without its compiled kernels, which need a C compiler when installing"
+    " and, on x86, a processor with AVX2"
+)
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -54,7 +57,7 @@ def all_compiled() -> bool:
 
 @cache
 def _compiled_twin(name: str) -> ModuleType | None:
-    """None if it has not been built, or was built from another source than the one beside it."""
+    """None if it is not built, is built from another source, or does not fit this processor."""
     if os.environ.get(SWITCH) == "0":
         return None
     package, _, stem = name.rpartition(".")

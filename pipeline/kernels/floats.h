@@ -1,4 +1,4 @@
-/* Eight single-precision numbers that are worked on at once, on any processor. */
+/* Several single-precision numbers that are worked on at once. */
 #pragma once
 
 #include "kernel.h"
@@ -6,12 +6,12 @@
 /* The functions here are always inlined, so how a vector would be passed does not matter. */
 #pragma GCC diagnostic ignored "-Wpsabi"
 
-enum { LANES = 8 };
+enum { LANES = VECTOR_BYTES / sizeof(float) };
 
 /* It may lie anywhere in an array of floats. */
-typedef float Floats __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
+typedef float Floats __attribute__((vector_size(VECTOR_BYTES), aligned(4), may_alias));
 /* A comparison's result: -1 in the lanes where it holds, and 0 in the others. */
-typedef int Truths __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
+typedef int Truths __attribute__((vector_size(VECTOR_BYTES), aligned(4), may_alias));
 
 typedef struct {
     Floats re;
@@ -29,9 +29,9 @@ static inline void *vector_scratch(Call *call, Index count) {
 }
 
 INLINE float sum_of_lanes(const Floats *v) {
-    float halves[LANES / 2];
-    for (int lane = 0; lane < LANES / 2; lane++) halves[lane] = (*v)[lane] + (*v)[lane + LANES / 2];
-    return (halves[0] + halves[2]) + (halves[1] + halves[3]);
+    float sum = 0;
+    for (int lane = 0; lane < LANES; lane++) sum += (*v)[lane];
+    return sum;
 }
 
 /* sum += factor × x */

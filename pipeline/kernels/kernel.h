@@ -37,14 +37,17 @@ typedef npy_intp Index;
 
 #define INLINE static inline __attribute__((always_inline))
 
-/* Compiles a function twice, for processors with fused multiply-add and for all others. The loader
- * picks one, so a build runs on any processor of its family. */
-#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
-#define VECTORIZED __attribute__((target_clones("arch=x86-64-v3", "default"))) static
-#elif defined(__x86_64__) && defined(__GLIBC__) && __has_attribute(target_clones)
-#define VECTORIZED __attribute__((target_clones("fma", "default"))) static
+/* On x86 a hot function uses vectors of 32 bytes. A processor that has none refuses the module, and
+ * runs the references, since imitating such vectors is slower still. Other families have vectors of
+ * 16 bytes; CFLAGS=-DNARROW tries those on x86. */
+#if defined(__x86_64__) && !defined(NARROW)
+#define VECTOR_BYTES 32
+#define VECTORIZED __attribute__((target("avx2,fma"))) static
+#define PROCESSOR_FITS (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
 #else
+#define VECTOR_BYTES 16
 #define VECTORIZED static
+#define PROCESSOR_FITS true
 #endif
 
 enum { MOST_HELD = 32, MOST_RESULTS = 12, MOST_AXES = 5, UNKNOWN_SIZE = -1 };
@@ -247,6 +250,7 @@ static inline PyObject *run_kernel(
     static PyModuleDef definition = {                                                             \
         PyModuleDef_HEAD_INIT, .m_name = MODULE_NAME, .m_size = -1, .m_methods = exported};       \
     PyMODINIT_FUNC MODULE_INIT(void) {                                                            \
+        if (!PROCESSOR_FITS) return PyErr_Format(PyExc_ImportError, "no AVX2 here");              \
         import_array();                                                                           \
         PyObject *module = PyModule_Create(&definition);                                          \
         if (module && PyModule_AddIntConstant(module, "SOURCE_DIGEST", SOURCE_DIGEST) < 0)        \

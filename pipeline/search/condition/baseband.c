@@ -3,11 +3,18 @@
 /* So many outputs share each load of the taps, and their sums fill half of the registers. */
 enum { TOGETHER = 4 };
 
+/* PAIR_SUMS adds neighbouring lanes, within each four of `a` and of `b`. */
+#if VECTOR_BYTES == 32
 #define REVERSED(v) ((Floats){v[7], v[6], v[5], v[4], v[3], v[2], v[1], v[0]})
-/* Neighbouring lanes added, within each half of `a` and of `b`. */
 #define PAIR_SUMS(a, b)                                                                           \
     ((Floats){a[0], a[2], b[0], b[2], a[4], a[6], b[4], b[6]} +                                   \
      (Floats){a[1], a[3], b[1], b[3], a[5], a[7], b[5], b[7]})
+#define OVER_FOURS(v, lane) (v[lane] + v[4 + lane])
+#else
+#define REVERSED(v) ((Floats){v[3], v[2], v[1], v[0]})
+#define PAIR_SUMS(a, b) ((Floats){a[0], a[2], b[0], b[2]} + (Floats){a[1], a[3], b[1], b[3]})
+#define OVER_FOURS(v, lane) v[lane]
+#endif
 
 typedef struct {
     const ComplexFloats *taps; /* up to the middle one, which is halved, and then zeros */
@@ -20,9 +27,9 @@ typedef struct {
 INLINE void total(const ComplexFloats sums[2], complex128 *first, complex128 *second) {
     Floats of_first = PAIR_SUMS(sums[0].re, sums[0].im);
     Floats of_second = PAIR_SUMS(sums[1].re, sums[1].im);
-    Floats halves = PAIR_SUMS(of_first, of_second);
-    *first = CMPLX(halves[0] + halves[4], halves[1] + halves[5]);
-    *second = CMPLX(halves[2] + halves[6], halves[3] + halves[7]);
+    Floats of_both = PAIR_SUMS(of_first, of_second);
+    *first = CMPLX(OVER_FOURS(of_both, 0), OVER_FOURS(of_both, 1));
+    *second = CMPLX(OVER_FOURS(of_both, 2), OVER_FOURS(of_both, 3));
 }
 
 /* Each window is read from both ends towards its middle. */
@@ -59,7 +66,7 @@ KERNEL(decimate) {
     Index middle = size(call, 'k') - 1;
     filter.length = 2 * middle + 1;
     filter.vectors = middle / LANES + 1;
-    require(call, filter.length >= LANES, "too few taps");
+    require(call, middle >= 4, "too few taps to fill a vector");
     require(call, filter.decimation > 0 && size(call, 'n') >= filter.length, "nothing to filter");
     if (call->failed) return;
     Index count = (size(call, 'n') - filter.length) / filter.decimation + 1;

@@ -8,8 +8,8 @@
 
 typedef struct {
     Index size;
-    /* exp(2πi k / size), for half a turn. */
-    complex128 *roots;
+    /* The cosine and the sine of 2πk / size, for half a turn. */
+    Real *roots;
     /* The result of the latest transform. */
     Row *series;
 } Transform;
@@ -20,12 +20,50 @@ static inline Transform plan_transform(Call *call, Index size) {
     if (call->failed) return (Transform){0};
     Transform plan = {size, vector_scratch(call, size / 4 + 1), vector_scratch(call, 2 * size)};
     if (call->failed) return plan;
-    plan.roots[0] = 1;
+    complex128 *roots = (complex128 *)plan.series;
+    roots[0] = 1;
     for (Index known = 1; known < size / 2; known *= 2) {
         complex128 step = phase_factor(2 * M_PI * known / size);
-        for (Index k = 0; k < known; k++) plan.roots[known + k] = plan.roots[k] * step;
+        for (Index k = 0; k < known; k++) roots[known + k] = roots[k] * step;
     }
+    for (Index k = 0; k < size; k++) plan.roots[k] = ((double *)roots)[k];
     return plan;
+}
+
+INLINE void put(Row *place, const Row *value) {
+    place->re = value->re;
+    place->im = value->im;
+}
+
+/* a + w b and a - w b, in their places. */
+INLINE void butterfly(Row *a, Row *b, Real cosine, Real sine) {
+    Row sum = {a->re + cosine * b->re - sine * b->im, a->im + cosine * b->im + sine * b->re};
+    b->re = 2 * a->re - sum.re;
+    b->im = 2 * a->im - sum.im;
+    put(a, &sum);
+}
+
+/* Joins each four transforms of this length into one: two stages in one pass over the memory. */
+INLINE void join_fours(const Transform *plan, Index length) {
+    const Index stride = plan->size / (4 * length);
+    for (Row *block = plan->series; block < plan->series + plan->size; block += 4 * length)
+        for (Index k = 0; k < length; k++) {
+            Row *at = block + k;
+            Row a = {at->re, at->im};
+            Row b = {at[length].re, at[length].im};
+            Row c = {at[2 * length].re, at[2 * length].im};
+            Row d = {at[3 * length].re, at[3 * length].im};
+            const Real *root = plan->roots + 4 * k * stride;
+            butterfly(&a, &b, root[0], root[1]);
+            butterfly(&c, &d, root[0], root[1]);
+            root = plan->roots + 2 * k * stride;
+            butterfly(&a, &c, root[0], root[1]);
+            butterfly(&b, &d, -root[1], root[0]);
+            put(at, &a);
+            put(at + length, &b);
+            put(at + 2 * length, &c);
+            put(at + 3 * length, &d);
+        }
 }
 
 /* series[t] = Σ spectrum[k] exp(2πi kt / size), of at most `size` values. By Cooley and Tukey's
@@ -44,21 +82,8 @@ INLINE void transform(const Transform *plan, const Row *spectrum, Index count) {
         for (; reversed & bit; bit /= 2) reversed ^= bit;
         reversed |= bit;
     }
-    for (Index half = copies; half < size; half *= 2) {
-        const Index stride = size / (2 * half);
-        for (Index k = 0; k < half; k++) {
-            Real cosine = creal(plan->roots[k * stride]);
-            Real sine = cimag(plan->roots[k * stride]);
-            for (Index at = k; at < size; at += 2 * half) {
-                Row *even = series + at;
-                Row *odd = even + half;
-                Row a = {even->re, even->im};
-                Row b = {cosine * odd->re - sine * odd->im, cosine * odd->im + sine * odd->re};
-                even->re = a.re + b.re;
-                even->im = a.im + b.im;
-                odd->re = a.re - b.re;
-                odd->im = a.im - b.im;
-            }
-        }
-    }
+    Index length = copies;
+    for (; 4 * length <= size; length *= 4) join_fours(plan, length);
+    for (Index k = 0; length < size && k < length; k++)
+        butterfly(series + k, series + length + k, plan->roots[2 * k], plan->roots[2 * k + 1]);
 }

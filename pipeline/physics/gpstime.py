@@ -36,7 +36,8 @@ def utc_text(gps_ns: int) -> str:
     seconds, nanoseconds = divmod(gps_ns, NS)
     moment = EPOCH + timedelta(seconds=seconds - gps_minus_utc_s(gps_ns))
     second = 60 if seconds in _leaps() else moment.second
-    return f"{moment:%Y-%m-%dT%H:%M}:{second:02d}.{nanoseconds // 1000:06d}Z"
+    minute = moment.isoformat(timespec="minutes").removesuffix("+00:00")
+    return f"{minute}:{second:02d}.{nanoseconds // 1000:06d}Z"
 
 
 def gps_ns_from_unix(unix_ns: int) -> int:

@@ -20,6 +20,7 @@ from pipeline.kernels import kernel
 from pipeline.physics.arrays import Array, Complexes, Reals
 from pipeline.physics.matrices import ridged_inverse
 from pipeline.physics.quadrupole import DUALS, above_horizon, wave_frame
+from pipeline.physics.quantiles import weighted_quantile
 
 SourceModel: TypeAlias = Literal["wave", "scalar_tensor", "impulse"]
 """What strains the sphere: a wave of general relativity, one that also breathes, or a blow."""
@@ -125,7 +126,7 @@ class _Peak:
     axis: Reals
     power: float
     tangents: Reals  # (3, 2): the principal directions of the peak
-    widths: Reals  # (2,): one standard deviation along each, in radians
+    widths: list[float]  # one standard deviation along each, in radians
 
 
 @dataclass(frozen=True)
@@ -154,34 +155,27 @@ class DirectionFit:
         `error_scale` widens every error by that factor, for data that the model fits worse than
         noise explains.
         """
-        grid_resolves_peak = self._peaks[0].widths.min() * error_scale > 0.6 * _GRID_STEP
+        grid_resolves_peak = min(self._peaks[0].widths) * error_scale > 0.6 * _GRID_STEP
         if grid_resolves_peak:
             points = self._grid_axes
             weights = np.exp((self._grid_power - self.power) / (2 * error_scale**2))
         else:
             points, weights = self._normal_samples(error_scale)
         held = weights > 1e-7 * weights.max()
-        points = points[held]
-        weights = weights[held]
-        cosines = points @ self.axis
-        sines = np.linalg.norm(points - cosines[:, None] * self.axis, axis=1)
-        angles = np.arctan2(sines, np.abs(cosines))
-        order = np.argsort(angles)
-        within = np.cumsum(weights[order]) - weights[order] / 2
-        return float(np.interp(probability * weights.sum(), within, angles[order]))
+        x, y, z = np.dot(points[held], wave_frame(self.axis)).T
+        return weighted_quantile(np.arctan2(np.hypot(x, y), np.abs(z)), weights[held], probability)
 
     def _normal_samples(self, error_scale: float) -> tuple[Reals, Reals]:
-        """Weighted directions from peaks too sharp for the grid, and so close to Gaussian."""
+        """Weighted vectors from peaks too sharp for the grid, and so close to Gaussian."""
         normal = _normal_points()
         clouds = []
         masses = []
         for peak in self._peaks:
-            clouds.append(peak.axis + (normal * peak.widths * error_scale) @ peak.tangents.T)
-            height = np.exp((peak.power - self.power) / (2 * error_scale**2))
-            masses.append(height * peak.widths.prod())
-        points = np.concatenate(clouds)
-        points /= np.linalg.norm(points, axis=1, keepdims=True)
-        return points, np.repeat(masses, len(normal))
+            spread = peak.tangents * [width * error_scale for width in peak.widths]
+            clouds.append(peak.axis + np.dot(normal, spread.T))
+            height = math.exp((peak.power - self.power) / (2 * error_scale**2))
+            masses.append(height * math.prod(peak.widths))
+        return np.concatenate(clouds), np.array(masses).repeat(len(normal))
 
 
 def _scaled(z: Array, information: Array) -> tuple[Array, Array, float]:
@@ -315,7 +309,7 @@ def _climb(z: Complexes, information: Complexes, source: SourceModel, axis: Real
             for slope, curvature in zip(slopes, curvatures, strict=True)
         ]
         tangents = frame[:, :2] @ rotation
-        widths = np.array([min(math.sqrt(2 / curvature), math.pi) for curvature in curvatures])
+        widths = [min(math.sqrt(2 / curvature), math.pi) for curvature in curvatures]
         best = _Peak(axis, power, tangents, widths)
         axis = (axis + tangents @ move) / math.hypot(1, *move)
         if max(map(abs, move)) < _CONVERGED_MOVE:

@@ -17,6 +17,20 @@ KERNEL(ridged_inverse) {
     for (Index k = 0; is_real && k < n * n; k++) ((double *)result)[k] = creal(inverse[k]);
 }
 
+KERNEL(quadratic_forms) {
+    const complex128 *rows = input(call, NPY_CDOUBLE, "tn");
+    const complex128 *matrix = input(call, NPY_CDOUBLE, "nn");
+    double *forms = output(call, NPY_DOUBLE, "t");
+    if (call->failed) return;
+    const Index n = size(call, 'n');
+    for (Index t = 0; t < size(call, 't'); t++) {
+        const complex128 *z = rows + t * n;
+        double sum = 0;
+        for (Index k = 0; k < n; k++) sum += creal(inner(z, 1, matrix + k, n, n) * z[k]);
+        forms[t] = sum;
+    }
+}
+
 /* Jacobi's method converges quadratically, and takes four or five. */
 enum { MOST_SWEEPS = 20 };
 
@@ -67,4 +81,4 @@ KERNEL(principal_axes) {
     }
 }
 
-MODULE(EXPORT(ridged_inverse), EXPORT(principal_axes))
+MODULE(EXPORT(ridged_inverse), EXPORT(quadratic_forms), EXPORT(principal_axes))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pipeline.kernels import kernel
-from pipeline.physics.arrays import Array, Reals
+from pipeline.physics.arrays import Array, Complexes, Reals
 
 
 @kernel
@@ -15,6 +15,12 @@ def ridged_inverse(matrix: Array, share: float) -> Array:
     ridged = matrix.copy()
     ridged.ravel()[:: len(ridged) + 1] += share * sum(matrix.diagonal().tolist()) + 1e-200
     return np.linalg.inv(ridged)
+
+
+@kernel
+def quadratic_forms(rows: Complexes, matrix: Complexes) -> Reals:
+    """Re(zᴴ M z) of each row z."""
+    return np.asarray(np.vecdot(rows, np.dot(rows, matrix.T)).real)
 
 
 @kernel

@@ -86,6 +86,8 @@ def angles_of(axis: Reals) -> tuple[Reals, Reals]:
 
 def above_horizon(axis: Reals) -> Reals:
     """The end of each axis that has z >= 0."""
+    if axis.shape == (3,):
+        return -axis if axis[2] < 0 else axis.copy()
     return np.where(axis[..., 2:] < 0, -axis, axis)
 
 

@@ -3,6 +3,7 @@
 UT1 is taken as UTC, and polar motion is left out: together they are under 0.01 degrees.
 """
 
+import math
 from functools import lru_cache
 from typing import Annotated
 
@@ -74,10 +75,8 @@ def lab_to_icrs(site: Site, gps_ns: int) -> Array:
 
 def ra_dec_deg(direction: Reals) -> tuple[float, float]:
     """Of one ICRS unit vector."""
-    x, y, z = direction
-    ra_deg = np.degrees(np.arctan2(y, x)) % 360
-    dec_deg = np.degrees(np.arctan2(z, np.hypot(x, y)))
-    return float(ra_deg), float(dec_deg)
+    x, y, z = map(float, direction)
+    return math.degrees(math.atan2(y, x)) % 360, math.degrees(math.atan2(z, math.hypot(x, y)))
 
 
 def sky_vector(ra_deg: float, dec_deg: float) -> Reals:

@@ -22,7 +22,7 @@ class GlitchTemplates:
     @classmethod
     def of(cls, responses: Complexes, rows: tuple[int, ...]) -> "GlitchTemplates":
         norms = np.maximum(np.linalg.norm(responses, axis=(0, 1)), 1e-300)
-        return cls(responses / norms, norms, rows)
+        return cls(np.ascontiguousarray(responses / norms), norms, rows)
 
     @cached_property
     def gains(self) -> Reals:

@@ -38,17 +38,15 @@ def peaks_like(modes: Projection, choice: Choice) -> list[Waveform]:
     snippet = modes.snippet
     best = choice.waveform
     first, last = snippet.window
-    snr2 = snr2_over_time(modes, best.template._replace(time_s=0.0), first, last)
-    middle = snr2[1:-1]
-    high = middle > (1 - _BETWEEN_SAMPLES) * best.snr2 - _NOISE_SNR2
-    summits = 1 + np.flatnonzero(high & (middle >= snr2[:-2]) & (middle > snr2[2:]))
-    times_s = (first + summits[np.argsort(-snr2[summits])]) / snippet.rate_hz
+    snr2 = snr2_over_time(modes, best.template.at(0.0), first, last).tolist()
+    least_snr2 = (1 - _BETWEEN_SAMPLES) * best.snr2 - _NOISE_SNR2
+    high = (at for at in range(1, len(snr2) - 1) if snr2[at] > least_snr2)
+    summits = [at for at in high if snr2[at - 1] <= snr2[at] > snr2[at + 1]]
+    summits.sort(key=lambda at: -snr2[at])
+    times_s = ((first + at) / snippet.rate_hz for at in summits)
     same_s = _SAME_PEAK_SAMPLES / snippet.rate_hz + best.template.tau_s
-    others_s = times_s[np.abs(times_s - best.template.time_s) > same_s][:_MOST_RIVALS]
-    return [
-        best,
-        *(refine(modes, best.template._replace(time_s=at))[0] for at in others_s.tolist()),
-    ]
+    others_s = [at for at in times_s if abs(at - best.template.time_s) > same_s]
+    return [best, *(refine(modes, best.template.at(at))[0] for at in others_s[:_MOST_RIVALS])]
 
 
 def widening_for(rivals: Sequence[Rival], best: DirectionFit, error_scale: float) -> float:

@@ -33,6 +33,7 @@ _LEAST_GAIN = 0.01
 _FREE_WAVEFORM_SNR = 25.0
 _FREE_WAVEFORM_SIGMAS = 4  # so that one signal in 10⁴ that the template does fit is freed
 _FAINTEST = 1e-9  # of the greatest sensitivity: keeps a notch from dividing by zero
+_QUARTER_TURN = np.array([[0.0, -1.0], [1.0, 0.0]])
 
 
 class Joint(NamedTuple):
@@ -66,15 +67,18 @@ class _Freedom(NamedTuple):
     """How each changes the mode amplitudes, shape (modes, parameters)."""
     moves: Reals
     """How each turn moves the axis, shape (2, 3)."""
+    size: float
+    """Of the mode amplitudes, which is the unit of the polarizations."""
 
     @classmethod
     def about(cls, joint: Joint) -> "_Freedom":
         signal = joint.mode_amplitudes
         pivots = _across(joint.axis)
-        polarizations = joint.patterns.T * np.linalg.norm(signal)
-        turns = pivots @ (_generators(len(signal)) @ signal)
+        size = math.sqrt(np.vdot(signal, signal).real)
+        polarizations = joint.patterns.T * size
+        turns = np.dot(pivots, np.dot(_generators(len(signal)), signal))
         tangents = np.concatenate([polarizations, 1j * polarizations, turns]).T
-        return cls(tangents, np.array([-pivots[1], pivots[0]]))
+        return cls(tangents, np.dot(_QUARTER_TURN, pivots), size)
 
     def covariance(self, information: Complexes) -> Reals:
         """Of the parameters, from Fisher's matrix of the mode amplitudes."""
@@ -103,7 +107,7 @@ def refine_jointly(
     joint = Joint(waveform, fit.axis, columns, fit.amplitudes, fit.power, 1.0, 0.0, 0.0)
     freedom = _Freedom.about(joint)
     covariance = freedom.covariance(waveform.information)
-    direction_variance = float(covariance[-2:, -2:].trace())
+    direction_variance = float(covariance[-2, -2] + covariance[-1, -1])
 
     # How the source's parameters follow a change in the template's, and what curvature is left.
     derivatives = modes.derivatives(waveform, joint.mode_amplitudes)
@@ -114,7 +118,7 @@ def refine_jointly(
 
     turning = following[-2:]
     template_covariance = regularized_inverse(curvature)
-    added_share = abs(float((turning @ template_covariance * turning).sum())) / direction_variance
+    added_share = abs(float(np.vdot(turning @ template_covariance, turning))) / direction_variance
     time_variance = abs(template_covariance[0, 0])
     template_parameters = 3
     if waveform.template.shape == "burst":
@@ -129,7 +133,7 @@ def refine_jointly(
     taken_up = len(covariance) - 2 + template_parameters + choice.penalty
     sharpening = fit.power / max(fit.power - taken_up, fit.power / 2)
     growth = np.concatenate([fit.amplitudes.real, fit.amplitudes.imag, [0, 0]])
-    growth *= np.linalg.norm(joint.mode_amplitudes) / (growth @ growth)
+    growth *= freedom.size / (growth @ growth)
     joint = joint._replace(
         promise=step.promise,
         amplitude_error_share=math.sqrt(abs(growth @ covariance @ growth)),

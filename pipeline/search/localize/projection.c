@@ -87,6 +87,7 @@ KERNEL(likelihood_derivatives) {
     signal.spectrum = input(call, NPY_CDOUBLE, "f");
     signal.changes = input(call, NPY_CDOUBLE, "3f");
     signal.amplitudes = input(call, NPY_CDOUBLE, "n");
+    const complex128 *inverse = input(call, NPY_CDOUBLE, "nn");
     signal.matched = input(call, NPY_CDOUBLE, "fn");
     signal.table = input(call, NPY_CDOUBLE, "fnn");
     signal.count = size(call, 'f');
@@ -94,9 +95,18 @@ KERNEL(likelihood_derivatives) {
     double *slope = output(call, NPY_DOUBLE, "3");
     double *curvature = output(call, NPY_DOUBLE, "33");
     complex128 *coupling = output(call, NPY_CDOUBLE, "3n");
+    double *free_curvature = output(call, NPY_DOUBLE, "33");
     set_size(call, 'w', signal.n + 1);
     complex128 *work = scratch(call, NPY_CDOUBLE, "wf");
-    if (!call->failed) differentiate(&signal, work, slope, curvature, coupling);
+    if (call->failed) return;
+    differentiate(&signal, work, slope, curvature, coupling);
+    const Index n = signal.n;
+    memcpy(free_curvature, curvature, 9 * sizeof *curvature);
+    for (int p = 0; p < 3; p++)
+        for (Index k = 0; k < n; k++) {
+            complex128 left = inner(coupling + p * n, 1, inverse + k, n, n);
+            for (int q = 0; q < 3; q++) free_curvature[3 * p + q] -= creal(left * coupling[q * n + k]);
+        }
 }
 
 KERNEL(weighed_sum) {

@@ -37,10 +37,8 @@ class Derivatives(NamedTuple):
     """Fisher's matrix with the amplitudes held fixed, shape (3, 3)."""
     coupling: Complexes
     """Fisher's matrix between the parameters and the amplitudes, shape (3, n)."""
-
-    def curvature_with_free_amplitudes(self, waveform: Waveform) -> Reals:
-        taken_up = self.coupling.conj() @ waveform.inverse @ self.coupling.T
-        return np.asarray(self.curvature - taken_up.real)
+    free_curvature: Reals
+    """What is left of `curvature` if the amplitudes are free."""
 
 
 @dataclass(frozen=True)
@@ -83,11 +81,10 @@ class Projection:
     def derivatives(self, waveform: Waveform, amplitudes: Complexes) -> Derivatives:
         """About the signal that has this waveform and these amplitudes."""
         changes = waveform.template.log_derivatives(self.snippet.offsets_hz)
-        return Derivatives(
-            *likelihood_derivatives(
-                waveform.spectrum, changes, amplitudes, self.matched, self.table
-            )
+        fields = likelihood_derivatives(
+            waveform.spectrum, changes, amplitudes, waveform.inverse, self.matched, self.table
         )
+        return Derivatives(*fields)
 
 
 def guarded_inverse(information: Array) -> Array:
@@ -120,9 +117,10 @@ def likelihood_derivatives(
     spectrum: Complexes,
     changes: Complexes,
     amplitudes: Complexes,
+    inverse: Complexes,
     matched: Complexes,
     table: Complexes,
-) -> tuple[Reals, Reals, Complexes]:
+) -> tuple[Reals, Reals, Complexes, Reals]:
     """The fields of `Derivatives`. `changes` are those of the spectrum's logarithm."""
     weights = np.square(np.abs(spectrum))
     conjugates = amplitudes.conj()
@@ -134,4 +132,6 @@ def likelihood_derivatives(
     pairs = changes.view(float)
     slope = np.dot(pairs, (data_overlap - signal_snr2).view(float))
     curvature = np.dot(pairs, (changes * signal_snr2).view(float).T)
-    return slope, curvature, np.dot(changes * weights, matched_amplitudes)
+    coupling = np.dot(changes * weights, matched_amplitudes)
+    taken_up = coupling.conj() @ inverse @ coupling.T
+    return slope, curvature, coupling, curvature - taken_up.real

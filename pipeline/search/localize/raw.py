@@ -30,9 +30,11 @@ class RawSamples:
 
     def between(self, start: int, stop: int) -> Array:
         """As many of these as there are."""
-        samples = self._trigger.raw[max(0, start) : max(0, stop), list(self._trigger.rows)]
-        samples = samples.astype(np.promote_types(samples.dtype, float))
-        if not np.abs(samples).max(initial=0) < _LARGEST:
+        raw = self._trigger.raw[max(0, start) : max(0, stop)]
+        if self._trigger.rows != tuple(range(raw.shape[1])):
+            raw = raw[:, list(self._trigger.rows)]
+        samples = raw.astype(np.promote_types(raw.dtype, float), order="F")
+        if not np.vdot(samples.T, samples.T).real < _LARGEST**2:
             samples[~(np.abs(samples) < _LARGEST)] = 0
         return samples
 

@@ -60,6 +60,9 @@ class Template(NamedTuple):
         """The integral of the squared envelope."""
         return self.tau_s * (0.5 if self.shape == "ringdown" else math.sqrt(math.pi / 2))
 
+    def at(self, time_s: float) -> "Template":
+        return Template(self.shape, time_s, self.offset_hz, self.tau_s)
+
     def halfway_to(self, other: "Template") -> "Template":
         return Template(
             self.shape,
@@ -100,7 +103,7 @@ def log_derivatives_of(
 
 class Step(NamedTuple):
     template: Template
-    change: Reals
+    change: tuple[float, float, float]
     """In the three parameters of `Template.log_derivatives`."""
     gain: float
     """The squared SNR expected of it."""
@@ -114,8 +117,10 @@ def newton_step(snippet: Snippet, template: Template, slope: Reals, curvature: R
     `slope`, shape (3,), and `curvature`, shape (3, 3), are those of the log likelihood in the
     template's parameters: time (t), frequency (f) and width (w).
     """
-    (tt, tf, tw), (_, ff, fw), (_, _, ww) = curvature.tolist()
-    slope_t, slope_f, slope_w = slope.tolist()
+    rows = curvature.tolist()
+    slopes = slope.tolist()
+    (tt, tf, tw), (_, ff, fw), (_, _, ww) = rows
+    slope_t, slope_f, slope_w = slopes
 
     # Gaussian elimination, first of time and then of frequency.
     tt = max(tt, _TINY)
@@ -132,8 +137,11 @@ def newton_step(snippet: Snippet, template: Template, slope: Reals, curvature: R
     offset_hz, change_f = _new_frequency(snippet, template, tau_s, (slope_f - fw * change_w) / ff)
     time_s = _new_time(snippet, template, (slope_t - tf * change_f - tw * change_w) / tt)
 
-    change = np.array([time_s - template.time_s, change_f, change_w])
-    gain = float(change @ (2 * slope - curvature @ change))
+    change_t = time_s - template.time_s
+    change = change_t, change_f, change_w
+    gain = 0.0
+    for each, own_slope, (t, f, w) in zip(change, slopes, rows, strict=True):
+        gain += each * (2 * own_slope - t * change_t - f * change_f - w * change_w)
     promise = slope_f**2 / ff + max(slope_w, 0) ** 2 / ww
     return Step(Template(template.shape, time_s, offset_hz, tau_s), change, gain, promise)
 

@@ -12,7 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pipeline.kernels import kernel
 from pipeline.physics.arrays import Complexes, Reals
+from pipeline.physics.quantiles import weighted_quantile
 from pipeline.search.localize.joint import Joint, regularized_inverse
 from pipeline.search.localize.projection import Projection, Waveform
 from pipeline.search.localize.snippet import Snippet
@@ -75,12 +77,9 @@ def errors_of(modes: Projection, joint: Joint, beats: Sequence[tuple[float, floa
 
     # The readings hold the mode amplitudes fixed, and the joint fit knows what freeing them adds.
     freed = max(joint.time_error_s / time_error_s, 1.0)
-    peaks_s, odds = np.transpose([(template.time_s, 1.0), *beats])
-    time_s = _error(
-        np.outer(odds, weights).ravel(),
-        np.add.outer(peaks_s - template.time_s, readings.time_s - template.time_s).ravel(),
-        np.tile(freed * readings.time_error_s, len(odds)),
-    )
+    peaks_s, odds = np.array([(template.time_s, 1.0), *beats]).T[:, :, None]
+    shifts_s = (peaks_s - template.time_s) + (readings.time_s - template.time_s)
+    time_s = _error(odds * weights, shifts_s, freed * readings.time_error_s)
 
     if not is_resolved(modes, template):
         return Errors(time_s, _unresolved_strain_share(modes.snippet, joint))
@@ -97,8 +96,7 @@ def _unresolved_strain_share(snippet: Snippet, joint: Joint) -> float:
 def _errors_of_one_shape(signal: Projection, fitted: Waveform) -> tuple[float, float]:
     """Fisher's, of the time and of ln τ."""
     template = fitted.template
-    derivatives = signal.derivatives(fitted, fitted.amplitudes)
-    curvature = derivatives.curvature_with_free_amplitudes(fitted)
+    curvature = signal.derivatives(fitted, fitted.amplitudes).free_curvature
     if template.shape == "burst":
         return 1 / math.sqrt(max(curvature[0, 0], 1e-200)), math.inf
     time_error_s, _, width_error = np.sqrt(np.abs(regularized_inverse(curvature).diagonal()))
@@ -107,16 +105,31 @@ def _errors_of_one_shape(signal: Projection, fitted: Waveform) -> tuple[float, f
     return time_error_s, width_error / (2 * (math.pi * template.tau_s) ** 2)
 
 
-def _ladder(snippet: Snippet, fitted: Template, rung: float) -> tuple["_Ladder", Reals]:
-    """The burst and the durations of both long shapes about the fit's; and their priors."""
+class _Ladder(NamedTuple):
+    """Templates of many durations: the burst, then sine-Gaussians, then ring-downs."""
+
+    taus_s: Reals
+    gaussians: int
+    """How many are no ring-downs."""
+    priors: Reals
+
+    @property
+    def areas_s(self) -> Reals:
+        areas_s = self.taus_s.copy()
+        areas_s[: self.gaussians] *= math.sqrt(math.pi)
+        return areas_s
+
+
+def _ladder(snippet: Snippet, fitted: Template, rung: float) -> _Ladder:
+    """With durations about the fit's."""
     bank = snippet.model.bank
     shortest_s = 2 * bank.shortest_s
     longest_s = max(BEYOND_THE_BANK * bank.longest_s, shortest_s * math.exp(_WIDEST_RUNG))
 
-    def durations(middle_s: float) -> Reals:
+    def durations(middle_s: float) -> list[float]:
         lowest_s = max(middle_s * math.exp(-rung * (_RUNGS // 2)), shortest_s * math.exp(rung / 2))
-        taus_s = lowest_s * np.exp(rung * np.arange(_RUNGS))
-        return np.asarray(taus_s[taus_s <= max(longest_s, lowest_s)])
+        taus_s = (lowest_s * math.exp(rung * k) for k in range(_RUNGS))
+        return [tau_s for tau_s in taus_s if tau_s <= max(longest_s, lowest_s)]
 
     gaussian_s = fitted.tau_s / (RINGDOWN_TAU_RATIO if fitted.shape == "ringdown" else 1)
     gaussians_s = durations(gaussian_s)
@@ -125,57 +138,71 @@ def _ladder(snippet: Snippet, fitted: Template, rung: float) -> tuple["_Ladder",
     priors = [_PRIORS["burst"]]
     priors += [_PRIORS["sine_gaussian"] * share] * len(gaussians_s)
     priors += [_PRIORS["ringdown"] * share] * len(ringdowns_s)
-    gaussians_s = np.concatenate([[bank.shortest_s], gaussians_s])
-    return _Ladder(gaussians_s[:, None], ringdowns_s[:, None]), np.array(priors)
-
-
-class _Ladder(NamedTuple):
-    """The durations of templates, as columns. The first sine-Gaussian is the burst."""
-
-    gaussians_s: Reals
-    ringdowns_s: Reals
-
-    @property
-    def areas_s(self) -> Reals:
-        return np.concatenate([math.sqrt(math.pi) * self.gaussians_s, self.ringdowns_s])[:, 0]
-
-    def spectra(self, detuning_hz: Reals) -> tuple[Complexes, Complexes]:
-        """At time zero, and their logs' derivatives in frequency: (templates, frequencies)."""
-        count = len(self.gaussians_s)
-        widths = (np.pi * self.gaussians_s) ** 2 * detuning_hz[:count]
-        gaussians = np.exp(-widths * detuning_hz[:count])
-        widths[0] = 0  # a burst has no frequency of its own
-        decays = 2j * np.pi * self.ringdowns_s
-        ringdowns = 1 / (1 + decays * detuning_hz[count:])
-        return np.vstack([gaussians, ringdowns]), np.vstack([2 * widths, decays * ringdowns])
+    taus_s = np.array([bank.shortest_s, *gaussians_s, *ringdowns_s])
+    return _Ladder(taus_s, 1 + len(gaussians_s), np.array(priors))
 
 
 def _readings(signal: Projection, template: Template, rung: float) -> _Readings:
-    """Newton's method for the time and frequency of each template, and Laplace's for its weight."""
+    """Each template's weight is by Laplace's method."""
     snippet = signal.snippet
-    ladder, priors = _ladder(snippet, template, rung)
+    ladder = _ladder(snippet, template, rung)
+    gaussians = ladder.gaussians
     sensitivity = signal.table[:, 0, 0].real
-    by_time = -2j * np.pi * snippet.offsets_hz
-    # A frequency is expected within the sensitive band, and a time within the snippet.
-    prior_curvature = np.diag([snippet.duration_s**-2, snippet.band.spread_hz**-2])
-
     # The data fix the middle of a signal best, so each template starts with the fit's middle.
     middle_s, middle_hz = _middle(template, snippet.offsets_hz, sensitivity)
-    offsets_hz = np.full((len(priors), 1), middle_hz)
-    gaussians = len(ladder.gaussians_s)
+    starts_hz = np.full(len(ladder.taus_s), middle_hz)
     own_shape = slice(gaussians, None) if template.shape == "ringdown" else slice(gaussians)
-    offsets_hz[own_shape] = template.offset_hz
-    offsets_hz[0] = burst_template(signal).offset_hz
-    times_s = np.zeros(len(priors))
+    starts_hz[own_shape] = template.offset_hz
+    starts_hz[0] = burst_template(signal).offset_hz
+    # A time is expected within the snippet, and a frequency within the sensitive band.
+    prior_curvatures = np.array([snippet.duration_s**-2, snippet.band.spread_hz**-2])
+    peaks, volumes, times_s, time_variances, amplitudes = fit_ladder(
+        snippet.offsets_hz,
+        signal.matched[:, 0],
+        sensitivity,
+        ladder.taus_s,
+        gaussians,
+        starts_hz,
+        middle_s,
+        prior_curvatures,
+    )
+    highest = float(peaks.max())
+    time_variances[gaussians:] *= 1 + _ONSET_SNR2 / max(highest, 1)
+    return _Readings(
+        weight=ladder.priors * volumes * np.exp((peaks - highest) / 2),
+        time_s=times_s,
+        time_error_s=np.sqrt(time_variances),
+        strain=amplitudes / ladder.areas_s,
+    )
+
+
+@kernel
+def fit_ladder(
+    offsets_hz: Reals,
+    matched: Complexes,
+    sensitivity: Reals,
+    taus_s: Reals,
+    gaussians: int,
+    starts_hz: Reals,
+    middle_s: float,
+    prior_curvatures: Reals,
+) -> tuple[Reals, Reals, Reals, Reals, Reals]:
+    """Newton's method for the time and the frequency of each of a ladder's templates.
+
+    Gives each one's squared SNR, the volume of its peak, its time, that time's variance, and the
+    size of its amplitude. Compiled, it makes no table of all templates at all frequencies.
+    """
+    by_time = -2j * np.pi * offsets_hz
+    centres_hz = starts_hz[:, None]
     for turn in range(_NEWTON_STEPS):
-        spectra, by_frequency = ladder.spectra(snippet.offsets_hz - offsets_hz)
+        spectra, by_frequency = _spectra(taus_s[:, None], gaussians, offsets_hz - centres_hz)
         weights = (spectra.real**2 + spectra.imag**2) * sensitivity
         sizes = weights.sum(axis=1) + 1e-300
         weights /= sizes[:, None]
         if turn == 0:
             lags_s = np.vecdot(weights, by_frequency.imag) / (2 * np.pi)
             times_s = middle_s - lags_s
-        overlaps = (spectra * np.exp(np.outer(times_s, by_time))).conj() * signal.matched[:, 0]
+        overlaps = (spectra * np.exp(np.outer(times_s, by_time))).conj() * matched
         z = overlaps.sum(axis=1)
         snr2 = np.abs(z) ** 2 / sizes
 
@@ -184,23 +211,26 @@ def _readings(signal: Projection, template: Template, rung: float) -> _Readings:
         changes -= np.vecdot(weights[:, None], changes)[:, :, None]
         slopes = (np.vecdot(changes, overlaps[:, None]) * (z.conj() / sizes)[:, None]).real
         curvatures = ((changes.conj() * weights[:, None]) @ changes.swapaxes(1, 2)).real
-        covariances = np.linalg.inv(curvatures * snr2[:, None, None] + prior_curvature)
+        covariances = np.linalg.inv(curvatures * snr2[:, None, None] + np.diag(prior_curvatures))
         steps = np.vecdot(covariances, slopes[:, None])
         gains = np.vecdot(steps, slopes)
         steps *= _TRUSTED_SIGMAS / np.sqrt(np.maximum(gains, _TRUSTED_SIGMAS**2))[:, None]
         times_s = times_s + steps[:, 0]
-        offsets_hz = offsets_hz + steps[:, 1:]
+        centres_hz = centres_hz + steps[:, 1:]
 
     peaks = snr2 + np.minimum(gains, _TRUSTED_SIGMAS**2)
     volumes = np.sqrt(np.abs(np.linalg.det(covariances)))
-    time_variances = covariances[:, 0, 0]
-    time_variances[gaussians:] *= 1 + _ONSET_SNR2 / max(peaks.max(), 1)
-    return _Readings(
-        weight=priors * volumes * np.exp((peaks - peaks.max()) / 2),
-        time_s=times_s,
-        time_error_s=np.sqrt(time_variances),
-        strain=np.abs(z) / sizes / ladder.areas_s,
-    )
+    return peaks, volumes, times_s, covariances[:, 0, 0], np.abs(z) / sizes
+
+
+def _spectra(taus_s: Reals, count: int, detuning_hz: Reals) -> tuple[Complexes, Complexes]:
+    """At time zero, and their logs' derivatives in frequency. The first `count` are Gaussians."""
+    widths = (np.pi * taus_s[:count]) ** 2 * detuning_hz[:count]
+    gaussians = np.exp(-widths * detuning_hz[:count])
+    widths[0] = 0  # a burst has no frequency of its own
+    decays = 2j * np.pi * taus_s[count:]
+    ringdowns = 1 / (1 + decays * detuning_hz[count:])
+    return np.vstack([gaussians, ringdowns]), np.vstack([2 * widths, decays * ringdowns])
 
 
 def _middle(template: Template, offsets_hz: Reals, sensitivity: Reals) -> tuple[float, float]:
@@ -214,11 +244,8 @@ def _middle(template: Template, offsets_hz: Reals, sensitivity: Reals) -> tuple[
 
 def _error(weights: Reals, offsets: Reals, errors: Reals) -> float:
     """The standard deviation of the normal distribution with the same 90% interval about zero."""
-    sizes = np.abs(offsets[:, None] + errors[:, None] * _NORMAL_POINTS).ravel()
-    order = np.argsort(sizes)
-    each = np.repeat(weights, len(_NORMAL_POINTS))[order]
-    within = np.cumsum(each) - each / 2
-    return float(np.interp(0.9 * each.sum(), within, sizes[order])) / SIGMAS_90
+    sizes = np.abs(offsets[..., None] + errors[:, None] * _NORMAL_POINTS)
+    return weighted_quantile(sizes.ravel(), weights.repeat(len(_NORMAL_POINTS)), 0.9) / SIGMAS_90
 
 
 _NORMAL_POINTS = np.array([NormalDist().inv_cdf((k + 0.25) / 64) for k in range(64)])

@@ -6,9 +6,8 @@ would gain from the choice among the bank's templates.
 
 from typing import NamedTuple
 
-import numpy as np
-
 from pipeline.physics.arrays import Reals
+from pipeline.physics.matrices import quadratic_forms
 from pipeline.search.localize.projection import Projection, Waveform, guarded_inverse
 from pipeline.search.localize.snippet import vertex
 from pipeline.search.localize.template import BEYOND_THE_BANK, Template, newton_step
@@ -109,7 +108,7 @@ def at_best_time(
     snippet = projection.snippet
     first = min(first, snippet.band.size - 1)
     position, peak_snr2 = vertex(snr2_over_time(projection, template, first, last))
-    return template._replace(time_s=(first + position) / snippet.rate_hz), peak_snr2
+    return template.at((first + position) / snippet.rate_hz), peak_snr2
 
 
 def snr2_over_time(projection: Projection, template: Template, first: int, last: int) -> Reals:
@@ -118,7 +117,7 @@ def snr2_over_time(projection: Projection, template: Template, first: int, last:
     spectrum = template.spectrum(snippet.offsets_hz)
     z = snippet.series(spectrum.conj()[:, None] * projection.matched, first, last)
     inverse = guarded_inverse(projection.information(spectrum))
-    return np.asarray(np.vecdot(z, np.dot(z, inverse.T)).real)
+    return quadratic_forms(z, inverse)
 
 
 def refine(
@@ -127,9 +126,8 @@ def refine(
     """Gauss-Newton steps to the nearest peak. Also returns the last step's `promise`."""
     best = projection.evaluate(template)
     for _ in range(_MOST_STEPS):
-        derivatives = projection.derivatives(best, best.amplitudes)
-        curvature = derivatives.curvature_with_free_amplitudes(best)
-        step = newton_step(projection.snippet, best.template, derivatives.slope, curvature)
+        slope, _, _, curvature = projection.derivatives(best, best.amplitudes)
+        step = newton_step(projection.snippet, best.template, slope, curvature)
         within_reach = best.snr2 + _MOST_GAIN_OVER_PROMISED * step.gain + 1
         if step.gain < _CONVERGED or within_reach < hopeless_snr2:
             break

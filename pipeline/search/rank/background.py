@@ -48,6 +48,14 @@ class Learnt(NamedTuple):
     live_s: float
 
 
+class _Judged(NamedTuple):
+    event: Event
+    rates: Rates
+    statistic: float
+    row: History
+    """With its shares."""
+
+
 class Background:
     def __init__(self, setup: Setup, saved: Learnt | None = None) -> None:
         self._setup = setup
@@ -55,6 +63,7 @@ class Background:
         self._live_s = saved.live_s if saved else 0.0
         self._steady: SteadyNoise | None = None
         self._rates: Rates | None = None
+        self._latest: _Judged | None = None
 
     @property
     def saved(self) -> Learnt:
@@ -67,9 +76,8 @@ class Background:
 
     def add(self, event: Event) -> None:
         rates = self._present_rates()
-        row = self._row(event)
-        row = row._replace(shares=rates.judge(row)[1])
-        if not np.isfinite(row.shares).all():
+        row = self._judged(event).row
+        if not math.isfinite(row.shares.sum()):
             raise ArithmeticError("the event's origin could not be judged")
         history = rates.revised()
         if len(history.counts) >= MOST_ROWS:
@@ -79,8 +87,7 @@ class Background:
 
     def significance(self, event: Event) -> Significance:
         """Of an event that has not been added."""
-        statistic, _ = self._present_rates().judge(self._row(event))
-        return self.significance_at(statistic, event.spread_hz)
+        return self.significance_at(self._judged(event).statistic, event.spread_hz)
 
     def significance_at(self, statistic: float, spread_hz: float) -> Significance:
         """`spread_hz` is the rms width of the sensitive band."""
@@ -132,6 +139,16 @@ class Background:
         excesses = rarest[1:] - rarest[:1]
         events = _TAIL_PRIOR_EVENTS + len(excesses)
         return events, max(1.0, (_TAIL_PRIOR_EVENTS + float(excesses.sum())) / events)
+
+    def _judged(self, event: Event) -> _Judged:
+        """Kept, since a candidate is added as soon as it has its significance."""
+        rates = self._present_rates()
+        latest = self._latest
+        if latest is None or latest.event is not event or latest.rates is not rates:
+            row = self._row(event)
+            statistic, shares = rates.judge(row)
+            latest = self._latest = _Judged(event, rates, statistic, row._replace(shares=shares))
+        return latest
 
     def _row(self, event: Event) -> History:
         log_noise_hz = self._steady_noise(event.spread_hz).log_density(event.profile.wave_snr)

@@ -54,20 +54,21 @@ class History(NamedTuple):
         """
         logs = [profile.log_ratios.get(family, -math.inf) for family in FAMILIES]
         logs += [0.0 if profile.witnessed else -math.inf, log_noise_hz, 0.0]
-        relative = np.array([logs]) - max(logs)
-        relative[0, WAVE] = max(relative[0, WAVE], _LEAST_LOG_LIKELIHOOD)
+        greatest = max(logs)
+        relative = [each - greatest for each in logs]
+        relative[WAVE] = max(relative[WAVE], _LEAST_LOG_LIKELIHOOD)
         return cls(
             log_snr=np.array([math.log(profile.snr)]),
             live_s=np.array([live_s]),
-            counts=np.ones(1),
+            counts=np.array([1.0]),
             is_wave=np.array([is_wave]),
             witnessed=np.array([profile.witnessed]),
-            likelihoods=np.exp(relative),
-            shares=np.zeros_like(relative),
+            likelihoods=np.exp([relative]),
+            shares=np.zeros((1, len(ORIGINS))),
         )
 
     def with_event(self, event: "History") -> "History":
-        at = int(np.searchsorted(self.log_snr, event.log_snr[0]))
+        at = int(self.log_snr.searchsorted(event.log_snr[0]))
         return History._make(
             np.concatenate([old[:at], new, old[at:]]) for old, new in zip(self, event, strict=True)
         )

@@ -6,6 +6,7 @@ the EM algorithm. It takes one round for each new event.
 """
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -57,8 +58,9 @@ class Rates:
         self.history = history
         self.span_s = max(remembered_s(live_s), _SHORTEST_S)
         self._age_s = live_s - history.live_s
-        self.counts: Reals = history.counts * np.exp(-self._age_s / MEMORY_S)
+        self.counts: Reals = history.counts * np.exp(self._age_s / -MEMORY_S)
         """Of each row, as it is remembered."""
+        self._origin_counts = np.dot(self.counts, history.shares)
         self.row_hz: Reals = self.counts / self.span_s + self._spell_hz(live_s)
         """The rate of the events that each row stands for."""
         self._own_hz = self.row_hz[:, None] * history.shares
@@ -66,19 +68,23 @@ class Rates:
         self._others_hz = smoothed_without_own(powers, self._own_hz)
         self._others_hz += self._prior_hz(history.log_snr)
         self._seen = self._witnessed_shares()
-        self.statistics: Reals = self._statistics(history, self._others_hz + self._own_hz)
-        """That an event just like each row would get now."""
+
+    @cached_property
+    def statistics(self) -> Reals:
+        """That an event just like each row would get now: the log of its odds."""
+        return np.log(self._odds(self.history, self._others_hz + self._own_hz)[0])
 
     def judge(self, event: History) -> tuple[float, Reals]:
         """The statistic of a new event, and its shares, shape (1, origins)."""
         distances = np.abs(self.history.log_snr - event.log_snr)
         near_hz = np.exp(-_KERNEL_POWER * distances) @ self._own_hz
         densities_hz = near_hz + self._prior_hz(event.log_snr)
-        return float(self._statistics(event, densities_hz)[0]), self._shares(event, densities_hz)
+        odds, shares = self._odds(event, densities_hz)
+        return float(np.log(odds[0])), shares
 
     def revised(self) -> History:
         """With each event shared out by the rates that the others give, so none supports itself."""
-        return self.history._replace(shares=self._shares(self.history, self._others_hz))
+        return self.history._replace(shares=self._odds(self.history, self._others_hz)[1])
 
     def importance(self) -> tuple[Reals, Integers]:
         """How much each row matters, and an order in which neighbours are alike.
@@ -95,45 +101,50 @@ class Rates:
         parts = waves / (1 + as_significant) + self.counts / (1 + np.minimum(alike, as_recent))
         return parts, np.lexsort((self.statistics, origins, history.is_wave))
 
-    def _spell_hz(self, live_s: float) -> Reals:
+    def _spell_hz(self, live_s: float) -> Reals | float:
         """More for recent rows, so far as their origin has become significantly more frequent."""
         history = self.history
         span_s = max(remembered_s(live_s, SPELL_S), _SHORTEST_S)
-        counts = history.counts * np.exp(-self._age_s / SPELL_S)
+        counts = history.counts * np.exp(self._age_s / -SPELL_S)
         recent = counts @ history.shares + 1e-300
-        expected = self.counts @ history.shares * span_s / self.span_s
+        expected = self._origin_counts * (span_s / self.span_s)
+        if (recent - expected).max() <= _SPELL_SIGMAS:  # the scatter is at least 1
+            return 0.0
         events_in_a_row = (counts * history.counts) @ history.shares / recent
         scatter = np.sqrt(expected * events_in_a_row + 1)
         excess = np.maximum(recent - expected - _SPELL_SIGMAS * scatter, 0)
         return np.asarray(counts / span_s * (history.shares @ (excess / recent)))
 
     def _prior_hz(self, log_snr: Reals) -> Reals:
-        kernel = np.exp(-_KERNEL_POWER * np.abs(log_snr - _PRIOR_LOG_SNR))
-        return np.outer(kernel / self.span_s, _PRIOR_COUNTS)
+        nearness = np.exp(-_KERNEL_POWER * np.abs(log_snr - _PRIOR_LOG_SNR))
+        return np.asarray(np.dot(nearness[:, None], _PRIOR_COUNTS[None] / self.span_s))
 
     def _witnessed_shares(self) -> Reals:
         """Of each origin's events. A wave meets an auxiliary channel's firing only by chance."""
         witnessed = (self.counts * self.history.witnessed) @ self.history.shares
-        everything = self.counts @ self.history.shares
-        shares = (witnessed + 1) / (everything + 1 + _PRIOR_UNWITNESSED)
+        shares = (witnessed + 1) / (self._origin_counts + 1 + _PRIOR_UNWITNESSED)
         shares[WAVE] = shares[NOISE]
         return np.asarray(shares)
 
-    def _weighed(self, events: History, densities_hz: Reals) -> tuple[Reals, Reals]:
-        """The likelihoods with the auxiliary channels' word in them, and those times the rates."""
-        likelihoods = events.likelihoods * _either(events.witnessed, self._seen)
-        weighed = likelihoods * densities_hz
-        weighed[:, NOISE] = likelihoods[:, NOISE]
-        return likelihoods, weighed
+    def _odds(self, events: History, densities_hz: Reals) -> tuple[Reals, Reals]:
+        return odds_of(events.likelihoods, events.witnessed, self._seen, densities_hz, _CLAIMS)
 
-    def _statistics(self, events: History, densities_hz: Reals) -> Reals:
-        """The log odds of a wave, were there one a second for each e-fold of SNR."""
-        likelihoods, weighed = self._weighed(events, densities_hz)
-        return np.asarray(np.log(likelihoods[:, WAVE] / (weighed[:, :WAVE].sum(axis=1) + 1e-300)))
 
-    def _shares(self, events: History, densities_hz: Reals) -> Reals:
-        claims = self._weighed(events, densities_hz)[1] * _CLAIMS
-        return np.asarray(claims / claims.sum(axis=1, keepdims=True))
+@kernel
+def odds_of(
+    likelihoods: Reals, witnessed: Mask, seen: Reals, densities_hz: Reals, claims: Reals
+) -> tuple[Reals, Reals]:
+    """Each event's odds of a wave, were there one a second for each e-fold of SNR; and its shares.
+
+    `seen` is the chance that an auxiliary channel sees each origin. Every new event has the whole
+    history weighed again, which compiled is one pass.
+    """
+    likelihoods = likelihoods * _either(witnessed, seen)
+    weighed = likelihoods * densities_hz
+    weighed[:, NOISE] = likelihoods[:, NOISE]
+    odds = likelihoods[:, WAVE] / (weighed[:, :WAVE].sum(axis=1) + 1e-300)
+    claimed = weighed * claims
+    return odds, claimed / claimed.sum(axis=1, keepdims=True)
 
 
 @kernel

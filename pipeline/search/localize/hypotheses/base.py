@@ -71,12 +71,18 @@ class Inquiry:
         start_s, _ = self.free_fit.waveform.template.span_s
         return ringing_before(self.snippet, self.raw, start_s)
 
-    @property
+    @cached_property
     def wide_window(self) -> tuple[int, int]:
         """The samples in which a glitch is looked for. A wave's filter peaks late or early."""
         snippet = self.snippet
         first = max(0, snippet.window[0] - snippet.model.cluster_window)
         return first, min(snippet.window[1] + snippet.model.filter_delay, snippet.band.size)
+
+    @cached_property
+    def raw_window(self) -> tuple[int, int]:
+        """The same among the raw samples."""
+        first, last = (self.raw.index(at / self.snippet.rate_hz) for at in self.wide_window)
+        return max(0, first), last
 
     def is_an_event(self, fitted: Sequence["Hypothesis"]) -> bool:
         """Whether any of these may be loud enough to count. Most triggers are not."""
@@ -166,7 +172,7 @@ class Hypothesis(ABC):
         """Its head start in naming an event. It is fixed, so that a name depends on no history."""
         return 0.0
 
-    @property
+    @cached_property
     def log_odds(self) -> float:
         """But for a constant. The hypothesis with the greatest names the event."""
         return self.support.log_evidence() + self.log_prior

@@ -15,7 +15,7 @@ from pipeline.search.localize.hypotheses.base import (
     Support,
     leader,
 )
-from pipeline.search.localize.hypotheses.glitch import Glitch, delay, peak, series_in_window
+from pipeline.search.localize.hypotheses.glitch import Glitch, Window, delay
 from pipeline.search.localize.projection import Projection
 from pipeline.search.localize.snippet import Residual
 from pipeline.search.localize.waveform import fit_waveform, is_resolved
@@ -39,11 +39,11 @@ class _Impulse(Glitch):
     """The best of a few instantaneous templates, at its best time."""
 
     def __init__(self, inquiry: Inquiry, templates: GlitchTemplates, overlaps: Complexes) -> None:
-        times_s, series = series_in_window(inquiry, overlaps)
-        snr2 = series.real**2 + series.imag**2
+        window = Window.wide(inquiry)
+        snr2 = np.square(np.abs(window.series(overlaps)))
         self._templates = templates
         self._index = int(snr2.argmax()) % snr2.shape[1]
-        time_s, peak_snr2 = peak(times_s, snr2[:, self._index])
+        time_s, peak_snr2 = window.peak(snr2[:, self._index])
         super().__init__(inquiry, time_s, templates.rows[self._index])
         self.support = Support(peak_snr2, OccamFactor.of_phase(len(templates.rows)))
 

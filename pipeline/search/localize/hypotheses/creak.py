@@ -8,7 +8,7 @@ import numpy as np
 
 from pipeline.physics.arrays import Complexes, Reals
 from pipeline.search.localize.hypotheses.base import Hypothesis, Inquiry, OccamFactor, Support
-from pipeline.search.localize.hypotheses.glitch import Glitch, delay, peak, series_in_window
+from pipeline.search.localize.hypotheses.glitch import Glitch, Window, delay
 from pipeline.search.localize.projection import guarded_inverse
 
 # A real pattern is a point on the unit sphere in five dimensions, 8π²/3, and half a turn of phase
@@ -36,8 +36,9 @@ class Creak(Glitch):
         self._spectrum = (band.frequency_hz / band.mean_hz) ** exponent
         self._information = inquiry.modes.information(self._spectrum.astype(complex))[:5, :5]
         self._overlaps = inquiry.modes.matched[:, :5] * self._spectrum[:, None]
-        times_s, z = series_in_window(inquiry, self._overlaps, inquiry.snippet.window)
-        time_s, snr2 = peak(times_s, real_pattern_snr2(z, self._information))
+        window = Window(inquiry.snippet, *inquiry.snippet.window)
+        z = window.series(self._overlaps)
+        time_s, snr2 = window.peak(real_pattern_snr2(z, self._information))
         super().__init__(inquiry, time_s)
         self.support = Support(snr2, REAL_PATTERNS)
 
@@ -66,6 +67,6 @@ def real_pattern_snr2(z: Complexes, information: Complexes) -> Reals:
     With C the inverse of the information's real part, the quadrature at phase φ gives
     (zᴴCz + Re[zᵀCz exp(-2iφ)]) / 2.
     """
-    amplitudes = z @ guarded_inverse(information.real)
+    amplitudes = np.dot(z, guarded_inverse(information.real))
     in_both = np.vecdot(z, amplitudes).real
-    return np.asarray((in_both + np.abs((z * amplitudes).sum(axis=-1))) / 2)
+    return np.asarray((in_both + np.abs(np.vecdot(z.conj(), amplitudes))) / 2)

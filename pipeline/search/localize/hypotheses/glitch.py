@@ -2,6 +2,8 @@
 
 import math
 from abc import abstractmethod
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,12 +31,13 @@ class Glitch(Hypothesis):
     def _form(self) -> Complexes:
         """Its signal at any scale, shape (frequencies, channels)."""
 
+    @cached_property
     def _unit_signal(self) -> Complexes:
         form = self._form()
-        return np.asarray(form / max(float(np.linalg.norm(form)), 1e-300))
+        return np.asarray(form * (1 / max(math.sqrt(np.vdot(form, form).real), 1e-300)))
 
     def signal(self) -> Complexes:
-        unit = self._unit_signal()
+        unit = self._unit_signal
         return np.asarray(np.vdot(unit, self._snippet.data) * unit)
 
     def residual(self) -> Residual:
@@ -44,7 +47,7 @@ class Glitch(Hypothesis):
 
     def describe(self, error_scale: float) -> Description:
         # The Cramér-Rao bound on the time of an envelope, from the rms width of its spectrum.
-        unit = self._unit_signal()
+        unit = self._unit_signal
         weights = np.vecdot(unit, unit).real
         offsets_hz = self._snippet.offsets_hz
         spread_hz = math.sqrt(weights @ (offsets_hz - weights @ offsets_hz) ** 2)
@@ -54,7 +57,7 @@ class Glitch(Hypothesis):
         return Description(time_error_s, channel=channel)
 
     def snr_series(self, lags: Integers) -> Reals:
-        overlap = np.vecdot(self._unit_signal(), self._snippet.data)
+        overlap = np.vecdot(self._unit_signal, self._snippet.data)
         return np.asarray(np.abs(self._snippet.series_at(overlap[:, None], lags)[:, 0]))
 
 
@@ -63,20 +66,30 @@ def delay(snippet: Snippet, time_s: float) -> Complexes:
     return np.asarray(np.exp(-2j * np.pi * time_s * snippet.offsets_hz)[:, None])
 
 
-def series_in_window(
-    inquiry: Inquiry, overlaps: Complexes, window: tuple[int, int] | None = None
-) -> tuple[Reals, Complexes]:
-    """Times throughout a window, by default the wide one, and the filters' outputs at them.
+class Window(NamedTuple):
+    """The times at which a glitch is tried: `OVERSAMPLING` to each of these samples."""
 
-    `overlaps` has shape (frequencies, filters). At each time the outputs have a common phase.
-    """
-    first, last = window or inquiry.wide_window
-    positions = np.arange(first * OVERSAMPLING, last * OVERSAMPLING)
-    times_s = positions / (OVERSAMPLING * inquiry.snippet.rate_hz)
-    return times_s, inquiry.snippet.series(overlaps, first, last, OVERSAMPLING)
+    snippet: Snippet
+    first: int
+    last: int
 
+    @classmethod
+    def wide(cls, inquiry: Inquiry) -> "Window":
+        return cls(inquiry.snippet, *inquiry.wide_window)
 
-def peak(times_s: Reals, snr2: Reals) -> tuple[float, float]:
-    """The time and the height of the peak, between samples."""
-    position, height = vertex(snr2)
-    return float(times_s[0] + position * (times_s[1] - times_s[0])), height
+    @property
+    def times_s(self) -> Reals:
+        positions = np.arange(self.first * OVERSAMPLING, self.last * OVERSAMPLING)
+        return positions / (OVERSAMPLING * self.snippet.rate_hz)
+
+    def series(self, overlaps: Complexes) -> Complexes:
+        """The outputs of filters, from shape (frequencies, filters) to (times, filters).
+
+        At each time they have a common phase.
+        """
+        return self.snippet.series(overlaps, self.first, self.last, OVERSAMPLING)
+
+    def peak(self, snr2: Reals) -> tuple[float, float]:
+        """The time and the height of the peak, between samples."""
+        position, height = vertex(snr2)
+        return (self.first + position / OVERSAMPLING) / self.snippet.rate_hz, height

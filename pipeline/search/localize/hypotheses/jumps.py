@@ -10,6 +10,7 @@ from typing import Self
 
 import numpy as np
 
+from pipeline.kernels import kernel
 from pipeline.physics.arrays import Complexes, Reals
 from pipeline.search.localize.hypotheses.base import (
     Hypothesis,
@@ -18,11 +19,14 @@ from pipeline.search.localize.hypotheses.base import (
     Support,
     leader,
 )
-from pipeline.search.localize.hypotheses.glitch import Glitch, peak, series_in_window
+from pipeline.search.localize.hypotheses.glitch import Glitch, Window
 from pipeline.search.localize.ringing import Ringing
 
 # Slips of up to this many samples, lost or repeated, are tried: a few frames of a usual length.
 _LONGEST_SLIP = 1024
+# A length δ has odds that fall as 1 / δ: each decade of lengths is as likely as the next.
+_SLIP_CHOICES = 2 * math.log(_LONGEST_SLIP) * np.arange(1, _LONGEST_SLIP + 1)
+_SLIP_PENALTIES = 2 * np.log(_SLIP_CHOICES)
 # Below this SNR no template can be told from another well enough to be worth its cost.
 _LEAST_SNR = 8.0
 # A burst, or a kick, fits less than 80% of a jump. One that leaves less than this share
@@ -60,7 +64,7 @@ class _Jump(Glitch):
         return self._signal
 
     def _fitted_snr2(self) -> float:
-        return float(abs(np.vdot(self._unit_signal(), self._snippet.data)) ** 2)
+        return float(abs(np.vdot(self._unit_signal, self._snippet.data)) ** 2)
 
 
 class _Scan:
@@ -74,19 +78,23 @@ class _Scan:
         self._onsets = ringing.onsets
         flat = self._onsets.reshape(-1, len(ringing.frequency_hz))
         self._gram = flat.conj().T @ flat
-        self.times_s, series = series_in_window(inquiry, inquiry.snippet.overlaps(self._onsets))
-        self._phases = ringing.phases(self.times_s)
+        self.window = Window.wide(inquiry)
+        times_s = self.window.times_s
+        series = self.window.series(inquiry.snippet.overlaps(self._onsets))
+        self._phases = ringing.phases(times_s)
         lowest_hz = inquiry.snippet.band.frequency_hz[0]
-        carrier = np.exp(2j * np.pi * lowest_hz * self.times_s)[:, None]
+        carrier = np.exp(2j * np.pi * lowest_hz * times_s)[:, None]
         self._z = series * carrier * self._phases.conj()
 
     def over_time(self, changes: Complexes) -> tuple[Complexes, Reals]:
         """For one c: its signal's overlap with the data, and its squared SNR, at each time."""
-        return self._z @ changes.conj(), self._size(self._phases * changes)
+        return self._z @ changes.conj(), _sizes(self._phases * changes, self._gram)
 
-    def over_changes(self, changes: Complexes, at: int) -> tuple[Complexes, Reals]:
-        """Likewise for many c, shape (n, sinusoids), at one time."""
-        return changes.conj() @ self._z[at], self._size(changes * self._phases[at])
+    def over_slips(self, one_sample: Complexes, at: int) -> tuple[Complexes, Reals]:
+        """Likewise at one time, for the c of `slip_fits`."""
+        phases = self._phases[at]
+        gram = phases.conj()[:, None] * self._gram * phases
+        return slip_fits(one_sample, self._z[at], gram, _LONGEST_SLIP)
 
     def best_time(self) -> int:
         """For a jump in which every c is free."""
@@ -99,8 +107,22 @@ class _Scan:
         [phases] = ringing.phases(np.array([time_s]))
         return np.asarray((self._onsets @ (changes * phases)) * ringing.delay(time_s))
 
-    def _size(self, amplitudes: Complexes) -> Reals:
-        return np.asarray(np.vecdot(amplitudes, amplitudes @ self._gram.T).real + 1e-300)
+
+def _sizes(amplitudes: Complexes, gram: Complexes) -> Reals:
+    return np.asarray(np.vecdot(amplitudes, amplitudes @ gram.T).real + 1e-300)
+
+
+@kernel
+def slip_fits(
+    one_sample: Complexes, z: Complexes, gram: Complexes, longest: int
+) -> tuple[Complexes, Reals]:
+    """cᴴz and cᴴ gram c, shape (ways, lengths), for c = one_sampleⁿ - 1 with n from 1 to `longest`.
+
+    `one_sample` has shape (ways, sinusoids). Compiled, it makes no table of the thousands of c.
+    """
+    factors = np.broadcast_to(one_sample[:, None], (len(one_sample), longest, len(z)))
+    changes = np.cumprod(factors, axis=1) - 1
+    return changes.conj() @ z, _sizes(changes, gram)
 
 
 class Slip(_Jump):
@@ -118,32 +140,31 @@ class Slip(_Jump):
         baseband = inquiry.setup.baseband
         # The reference of a lock-in amplifier does not slip with its samples.
         recorded_hz = ringing.frequency_hz - (baseband.heterodyne_hz or 0)
-        one_sample = np.exp(2j * np.pi * recorded_hz / baseband.sample_rate_hz)
-        lost = np.cumprod(np.broadcast_to(one_sample, (_LONGEST_SLIP, len(one_sample))), axis=0)
-        changes = np.concatenate([lost, lost.conj()]) - 1
-        # The choice has odds that fall as 1 / δ: each decade of lengths is as likely as the next.
-        lengths = np.tile(np.arange(1, _LONGEST_SLIP + 1), 2)
-        choices = 2 * math.log(_LONGEST_SLIP) * lengths
+        lost = np.exp(2j * np.pi * recorded_hz / baseband.sample_rate_hz)
+        one_sample = np.array([lost, lost.conj()])
 
         def snr2(overlap: Complexes, size: Reals) -> Reals:
             """A slip's amplitude is known, and so is its phase unless the samples are complex."""
             return 2 * (np.abs(overlap) if baseband.heterodyne_hz else overlap.real) - size
 
         scan = _Scan(inquiry, ringing)
-        penalties = 2 * np.log(choices)
         at = scan.best_time()
         for _ in range(2):
-            which = int((snr2(*scan.over_changes(changes, at)) - penalties).argmax())
-            series = snr2(*scan.over_time(changes[which]))
+            scores = snr2(*scan.over_slips(one_sample, at)) - _SLIP_PENALTIES
+            way, index = divmod(int(scores.argmax()), _LONGEST_SLIP)
+            changes = one_sample[way] ** (index + 1) - 1
+            series = snr2(*scan.over_time(changes))
             if series.argmax() == at:  # another round would only repeat this one
                 break
             at = int(series.argmax())
         if series[at] <= 0:
             return None
-        time_s, _ = peak(scan.times_s, np.maximum(series, 0))
-        slip = cls(inquiry, time_s, scan.signal(changes[which], time_s))
+        time_s, _ = scan.window.peak(np.maximum(series, 0))
+        slip = cls(inquiry, time_s, scan.signal(changes, time_s))
         slip.scan = scan
-        slip.support = Support(slip._fitted_snr2(), OccamFactor.of_phase(round(choices[which])))
+        slip.support = Support(
+            slip._fitted_snr2(), OccamFactor.of_phase(round(_SLIP_CHOICES[index]))
+        )
         return slip
 
 
@@ -172,7 +193,7 @@ class GainChange(_Jump):
     def _of_all(cls, inquiry: Inquiry, ringing: Ringing, scan: _Scan) -> Self:
         alike = np.ones(len(ringing.frequency_hz), complex)
         overlap, size = scan.over_time(alike)
-        time_s, _ = peak(scan.times_s, np.abs(overlap) ** 2 / size)
+        time_s, _ = scan.window.peak(np.abs(overlap) ** 2 / size)
         return cls(inquiry, time_s, scan.signal(alike, time_s))
 
     @classmethod

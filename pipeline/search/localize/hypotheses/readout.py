@@ -10,7 +10,7 @@ from pipeline.kernels import kernel
 from pipeline.physics.arrays import Array, Complexes, Integers, Mask, Reals
 from pipeline.search.condition.buffers import runs
 from pipeline.search.localize.hypotheses.base import Hypothesis, Inquiry, OccamFactor, Support
-from pipeline.search.localize.hypotheses.glitch import Glitch, delay, peak, series_in_window
+from pipeline.search.localize.hypotheses.glitch import Glitch, Window, delay
 
 # Such a fault has many times more energy beyond the band than in it. It is credited with only
 # this share more, so that it must still explain most of what the band holds to name the event.
@@ -48,8 +48,9 @@ class LevelStep(Glitch):
         self._response = (spikes.responses @ (areas * spikes.norms)) / summing[:, None]
         self._expected_snr2 = float(np.vdot(self._response, self._response).real)
         overlaps = np.vecdot(self._response, snippet.data)
-        times_s, z = series_in_window(inquiry, overlaps[:, None])
-        time_s, snr2 = peak(times_s, np.abs(z[:, 0]) ** 2 / self._expected_snr2)
+        window = Window.wide(inquiry)
+        z = window.series(overlaps[:, None])[:, 0]
+        time_s, snr2 = window.peak(np.abs(z) ** 2 / self._expected_snr2)
         super().__init__(inquiry, time_s, _only_row(inquiry, np.flatnonzero(heights)))
         self.support = Support(snr2, OccamFactor.of_phase(), 0.0, _BEYOND_BAND_SHARE * snr2)
 
@@ -73,30 +74,31 @@ def _step_heights(inquiry: Inquiry) -> Reals:
     """At the greatest change of level in the window; zero for channels that did not take part."""
     baseband = inquiry.setup.baseband
     length = math.ceil(_LEVEL_CYCLES * baseband.sample_rate_hz / baseband.band_hz[0])
-    first, last = _raw_window(inquiry)
+    first, last = inquiry.raw_window
     samples = inquiry.raw.between(first - 2 * length, last + 2 * length)
     if len(samples) < 8 * length:
         return np.zeros(samples.shape[1])
-    changes, quartiles = level_changes(samples.T, length)
-    # The step itself raises up to half of these, so the lower quartile stands for the rest. For a
-    # normal distribution it is 0.32 standard deviations.
-    usual = quartiles / 0.32
-    rounding = 1e-15 * np.abs(samples).max(axis=0) + 1e-200
-    sigmas = np.abs(changes) / np.maximum(usual, rounding)[:, None]
-    at = int(sigmas.max(axis=0).argmax())
-    return np.where(sigmas[:, at] > _STEP_SIGMAS, changes[:, at], 0.0)
+    heights, sigmas = greatest_step(samples.T, length)
+    return np.asarray(heights * (sigmas > _STEP_SIGMAS))
 
 
 @kernel
-def level_changes(rows: Reals, length: int) -> tuple[Reals, Reals]:
-    """Of each row's triangular mean over twice `length`; and the lower quartile of their sizes.
+def greatest_step(rows: Reals, length: int) -> tuple[Reals, Reals]:
+    """Each row's change of level where one stands out most, and its size over the usual ones.
 
-    Every event's raw samples are searched so. Compiled, both means take one pass.
+    A level is a triangular mean over twice `length`. Every event's raw samples are searched so, and
+    compiled both means take one pass.
     """
     levels = _running_mean(_running_mean(rows, length), length)
     changes = levels[:, 2 * length :] - levels[:, : -2 * length]
+    # The step itself raises up to half of these, so the lower quartile stands for the rest. For a
+    # normal distribution it is 0.32 standard deviations.
     independent = np.sort(np.abs(changes[:, :: max(1, length // 2)]), axis=1)
-    return changes, independent[:, independent.shape[1] // 4]
+    usual = independent[:, independent.shape[1] // 4] / 0.32
+    rounding = 1e-15 * np.abs(rows).max(axis=1) + 1e-200
+    sigmas = np.abs(changes) / np.maximum(usual, rounding)[:, None]
+    at = int(sigmas.max(axis=0).argmax())
+    return changes[:, at], sigmas[:, at]
 
 
 def _running_mean(rows: Array, length: int) -> Reals:
@@ -132,7 +134,7 @@ class Dropout(Glitch):
     def fit(cls, inquiry: Inquiry, earlier: Sequence[Hypothesis]) -> Self | None:
         if not inquiry.is_an_event(earlier):
             return None
-        first, last = _raw_window(inquiry)
+        first, last = inquiry.raw_window
         still = _is_still(inquiry.raw.between(first, last))
         if not still.any():
             return None
@@ -167,11 +169,6 @@ def _least_likely_run(still: Mask, surprises: Reals) -> tuple[int, int, Integers
     _, start, stop = max(found)
     columns = np.flatnonzero(still[start:stop].all(axis=0))
     return start, stop, columns, (stop - start) * float(surprises[columns].sum())
-
-
-def _raw_window(inquiry: Inquiry) -> tuple[int, int]:
-    first, last = (inquiry.raw.index(at / inquiry.snippet.rate_hz) for at in inquiry.wide_window)
-    return max(0, first), last
 
 
 def _only_row(inquiry: Inquiry, columns: Integers) -> int | None:

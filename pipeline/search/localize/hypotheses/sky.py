@@ -10,7 +10,7 @@ import numpy as np
 from pipeline.physics.arrays import Complexes, Integers, Reals
 from pipeline.physics.burst import unchecked_burst_axis
 from pipeline.physics.likelihood import DirectionFit, SourceModel, fit_direction, power_bound
-from pipeline.physics.matrices import ridged_inverse
+from pipeline.physics.matrices import quadratic_forms, ridged_inverse
 from pipeline.physics.quadrupole import above_horizon
 from pipeline.search.localize.beats import Rival, widening_for
 from pipeline.search.localize.hypotheses.base import (
@@ -132,8 +132,9 @@ class SkyHypothesis(Hypothesis):
 
     def signal(self) -> Complexes:
         joint = self.joint
-        outputs = self._snippet.band.waves @ (joint.patterns @ joint.amplitudes)
-        return np.asarray(outputs * joint.waveform.spectrum[:, None])
+        waves = self._snippet.band.waves
+        outputs = np.dot(waves.reshape(-1, waves.shape[2]), joint.mode_amplitudes)
+        return np.asarray(outputs.reshape(waves.shape[:2]) * joint.waveform.spectrum[:, None])
 
     def residual(self) -> Residual:
         """What no signal from this direction could make, whatever its waveform."""
@@ -171,7 +172,7 @@ class SkyHypothesis(Hypothesis):
         overlaps = waveform.spectrum.conj()[:, None] * (self._snippet.matched @ patterns)
         z = self._snippet.series_at(overlaps, lags)
         covariance = ridged_inverse(patterns.T @ waveform.information @ patterns, 0)
-        return np.asarray(np.sqrt(np.abs(np.vecdot(z, z @ covariance.T))))
+        return np.asarray(np.sqrt(np.abs(quadratic_forms(z, covariance))))
 
 
 class Wave(SkyHypothesis):

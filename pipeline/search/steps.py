@@ -53,14 +53,15 @@ class FitStep:
     def __init__(self, setup: Setup, saved_misfits: Iterable[float] = ()) -> None:
         self.fitter = Fitter(setup, saved_misfits)
         self._second_look = SecondLook(setup)
-        self._setup = setup
         self._calibration = ""
         self._stretch: int | None = None
 
     def events(self, trigger: Trigger, dead: list[Segment]) -> list[Event]:
         """Time in which an event could not have been found is added to `dead`."""
         if self._stretch not in (None, trigger.stretch):
-            self._forget_events()
+            # Those of other samples must not pass for the coming ones, whatever their times.
+            self.fitter.forget_events()
+            self._second_look.forget_events()
         self._stretch = trigger.stretch
         if trigger.whitened.shadow:
             events, hidden = self._second_look.look(trigger, self.fitter.misfits)
@@ -73,13 +74,6 @@ class FitStep:
         if self.fitter.latest:
             self._second_look.remember(self.fitter.latest)
         return [event] if event else []
-
-    def _forget_events(self) -> None:
-        """Those of other samples must not pass for the coming ones, whatever their times."""
-        misfits = self.fitter.misfits
-        self.fitter = Fitter(self._setup)
-        self.fitter.misfits = misfits
-        self._second_look = SecondLook(self._setup)
 
 
 class Report(NamedTuple):

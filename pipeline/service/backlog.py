@@ -4,13 +4,11 @@ import threading
 from collections import deque
 from typing import NamedTuple
 
-from pipeline.events.segments import without
+from pipeline.search.localize.second_look import all_but_the_peak
 from pipeline.search.trigger.dispatch import Trigger
 from pipeline.search.trigger.livetime import LiveTime
 
 CAPACITY = 128
-# A candidate's time lies within three samples of its trigger's, in a band of 500 Hz.
-_PEAK_NS = 3_000_000
 
 
 class Job(NamedTuple):
@@ -48,9 +46,8 @@ class Backlog:
         least = worth.index(min(worth))
         trigger = self._jobs[least].trigger
         del self._jobs[least]
-        dead = [trigger.span]
-        if trigger.whitened.shadow:  # the loud event itself has a trigger of its own
-            dead = without(dead, [(trigger.gps_ns - _PEAK_NS, trigger.gps_ns + _PEAK_NS)])
+        is_look = trigger.whitened.shadow
+        dead = all_but_the_peak(trigger, trigger.gps_ns) if is_look else [trigger.span]
         self.live.release(trigger.span, dead)
         return trigger
 

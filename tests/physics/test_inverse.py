@@ -9,6 +9,7 @@ from scipy.spatial.transform import Rotation
 
 import pipeline
 from pipeline import InputError, noiseless_angles, response_matrix, solve, spherical_amplitudes
+from pipeline.physics.inverse import BriefSolution, solve_one
 from pipeline.physics.likelihood import patterns
 from pipeline.physics.quadrupole import (
     angle_between_axes,
@@ -193,3 +194,17 @@ def test_the_package_defers_numpy_and_has_every_name_it_lists():
         [sys.executable, "-c", "import sys, pipeline; sys.exit('numpy' in sys.modules)"], check=True
     )
     assert all(callable(getattr(pipeline, name)) for name in pipeline.__all__)
+
+
+@pytest.mark.parametrize(
+    ("source", "modes"),
+    [("wave", 5), ("wave", 6), ("scalar_tensor", 6), ("impulse", 5), ("impulse", 6)],
+)
+def test_one_event_alone_is_solved_as_among_many(source, modes):
+    g = 1e-21 * np.random.default_rng(0).normal(size=(100, modes))
+    many = solve(g, source)
+    alone = [solve_one(each, source) for each in g]
+    for name in BriefSolution._fields:
+        expected = getattr(many, name)
+        found = [getattr(each, name) for each in alone]
+        np.testing.assert_allclose(found, expected, atol=1e-10 * np.abs(expected).max())

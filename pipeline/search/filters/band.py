@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,16 +22,28 @@ class GlitchTemplates:
 
     @classmethod
     def of(cls, responses: Complexes, rows: tuple[int, ...]) -> "GlitchTemplates":
-        norms = np.maximum(np.linalg.norm(responses, axis=(0, 1)), 1e-300)
-        return cls(np.ascontiguousarray(responses / norms), norms, rows)
+        norms = np.maximum(np.sqrt(_squared_gains(responses).sum(axis=0)), 1e-300)
+        return cls(np.ascontiguousarray(responses * (1 / norms)), norms, rows)
 
     @cached_property
     def gains(self) -> Reals:
         """The size of each response over the channels, shape (frequencies, templates)."""
-        return np.asarray(np.linalg.norm(self.responses, axis=1))
+        return np.sqrt(_squared_gains(self.responses))
 
     def through(self, matrices: Complexes) -> "GlitchTemplates":
         return self.of(matrices @ self.responses * self.norms, self.rows)
+
+
+def _squared_gains(responses: Complexes) -> Reals:
+    by_template = responses.swapaxes(1, 2)
+    return np.asarray(np.vecdot(by_template, by_template).real)
+
+
+class PolarFactors(NamedTuple):
+    """G = rotation @ root, where `root` is Hermitian and so moves no signal in time."""
+
+    rotation: Complexes
+    root: Complexes
 
 
 class BandResponse:
@@ -55,17 +68,19 @@ class BandResponse:
         self.information: Complexes = self.waves.conj().swapaxes(1, 2) @ self.waves
         """GᴴG, shape (frequencies, modes, modes)."""
 
-        values, vectors = np.linalg.eigh(self.information)
-        strengths = np.sqrt(np.maximum(values, 1e-12 * values.max()))[:, None, :]
-        back = vectors.conj().swapaxes(1, 2)
-        self.root: Complexes = (vectors * strengths) @ back
-        self.rotation: Complexes = self.waves @ (vectors / strengths) @ back
-        """G = rotation @ root, where `root` is Hermitian and so moves no signal in time."""
-
-        weights = values.sum(axis=1) / values.sum()
+        weights = self.information.trace(axis1=1, axis2=2).real
+        weights = weights / weights.sum()
         self.mean_hz = float(weights @ frequency_hz)
         self.spread_hz = float(np.sqrt(weights @ (frequency_hz - self.mean_hz) ** 2))
         """With `mean_hz`, the centre and rms width of the sensitive band."""
+
+    @cached_property
+    def factors(self) -> PolarFactors:
+        """Most triggers are too faint to need them."""
+        values, vectors = np.linalg.eigh(self.information)
+        strengths = np.sqrt(np.maximum(values, 1e-12 * values.max()))[:, None, :]
+        back = vectors.conj().swapaxes(1, 2)
+        return PolarFactors(self.waves @ (vectors / strengths) @ back, (vectors * strengths) @ back)
 
     def through(self, matrices: Complexes) -> "BandResponse":
         """After a further filter, of shape (frequencies, channels, channels)."""

@@ -7,6 +7,7 @@ noise amplitude. The rest of the noise is the antenna's own, and stays as it was
 
 import numpy as np
 
+from pipeline.kernels import kernel
 from pipeline.physics.arrays import Complexes, Integers, Mask, Reals
 
 # Whitening amplifies a channel most where its readout's noise is all that there is. This quantile
@@ -44,5 +45,18 @@ class ReadoutShares:
 
 
 def inverse_factor(covariance: Complexes) -> Complexes:
-    """The matrices that whiten noise of these covariances: the inverses of Cholesky's factors."""
-    return np.asarray(np.linalg.inv(np.linalg.cholesky(covariance)), complex)
+    """The matrices that whiten noise of these covariances: the inverses of Cholesky's factors.
+
+    Raises LinAlgError unless each is positive definite.
+    """
+    try:
+        factors = inverse_factors(covariance.reshape(-1, *covariance.shape[-2:]))
+    except ValueError as error:
+        raise np.linalg.LinAlgError(str(error)) from error
+    return factors.reshape(covariance.shape)
+
+
+@kernel
+def inverse_factors(covariances: Complexes) -> Complexes:
+    """Of shape (matrices, n, n). For so small an n, LAPACK's calls cost more than their work."""
+    return np.asarray(np.linalg.inv(np.linalg.cholesky(covariances)), complex)

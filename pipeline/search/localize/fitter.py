@@ -72,6 +72,12 @@ class Fitter:
             injection=any(start <= finding.gps_ns < end for start, end in trigger.injections),
         )
 
+    def forget_events(self) -> None:
+        """The next trigger is compared with none."""
+        self.latest = None
+        self._last_ns = 0
+        self._last_template = None
+
     def _find(self, inquiry: Inquiry) -> Finding | None:
         hypotheses = _by_evidence(inquiry)
         if not inquiry.is_an_event(hypotheses[:1]):

@@ -20,6 +20,7 @@ from pipeline.physics.gpstime import NS
 from pipeline.physics.quadrupole import angle_between_axes
 from pipeline.search.filters.band import BandResponse
 from pipeline.search.filters.bank import Bank
+from pipeline.search.filters.readouts import inverse_factor
 from pipeline.search.localize.event import Event
 from pipeline.search.localize.finding import Finding
 from pipeline.search.localize.fitter import Fitter
@@ -52,16 +53,20 @@ class SecondLook:
         """Of each trigger's own event."""
         self._findings.append(finding)
 
+    def forget_events(self) -> None:
+        self._findings.clear()
+
     def look(self, trigger: Trigger, misfits: MisfitMonitor) -> tuple[list[Event], list[Segment]]:
         """The events in the trigger's shadow that have had no trigger, and the time that
         is dead."""
-        loud = next((f for f in self._findings if _is_same(f.inquiry.trigger, trigger)), None)
+        newest_first = reversed(self._findings)
+        loud = next((f for f in newest_first if _is_same(f.inquiry.trigger, trigger)), None)
         if loud is None:
-            return [], self._all_but_the_peak(trigger, trigger.gps_ns)
+            return [], all_but_the_peak(trigger, trigger.gps_ns)
         events: list[Event] = []
         if loud.explained and self._find_neighbours(trigger, loud, misfits, events):
             return events, []
-        return events, self._all_but_the_peak(trigger, loud.gps_ns)
+        return events, all_but_the_peak(trigger, loud.gps_ns)
 
     def _find_neighbours(
         self, trigger: Trigger, loud: Finding, misfits: MisfitMonitor, events: list[Event]
@@ -101,9 +106,11 @@ class SecondLook:
         reach_s = _SAME_PEAK_SAMPLES / self._setup.baseband.rate_hz + tau_s
         return abs(one.gps_ns - other.gps_ns) < reach_s * NS
 
-    def _all_but_the_peak(self, trigger: Trigger, gps_ns: int) -> list[Segment]:
-        reach_ns = round(_SAME_PEAK_SAMPLES * NS / self._setup.baseband.rate_hz)
-        return without([trigger.span], [(gps_ns - reach_ns, gps_ns + reach_ns)])
+
+def all_but_the_peak(trigger: Trigger, gps_ns: int) -> list[Segment]:
+    """The time that is dead if a second look fails. The loud event has a trigger of its own."""
+    reach_ns = round(_SAME_PEAK_SAMPLES * NS / trigger.whitened.model.baseband.rate_hz)
+    return without([trigger.span], [(gps_ns - reach_ns, gps_ns + reach_ns)])
 
 
 def _is_same(first: Trigger, second: Trigger) -> bool:
@@ -174,5 +181,5 @@ def _templates(bank: Bank, band: BandResponse) -> tuple[Reals, Complexes]:
     information = np.tensordot(spectra**2, band.information, 1)
     modes = information.shape[-1]
     information += 1e-5 * np.einsum("tii->t", information)[:, None, None] / modes * np.eye(modes)
-    normalization = np.linalg.inv(np.linalg.cholesky(information))
+    normalization = inverse_factor(information)
     return spectra.astype(np.float32), normalization.astype(np.complex64)

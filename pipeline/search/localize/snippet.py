@@ -79,7 +79,7 @@ class Snippet:
 
         The noise is still white, but an event is brief and its neighbours stay apart.
         """
-        return project(data, self.band.rotation)
+        return project(data, self.band.factors.rotation)
 
     @cached_property
     def aligned_data(self) -> Complexes:

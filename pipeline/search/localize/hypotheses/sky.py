@@ -141,7 +141,8 @@ class SkyHypothesis(Hypothesis):
         snippet = self._snippet
         patterns = self.joint.patterns
         modes, polarizations = patterns.shape
-        shapes = (snippet.band.root.reshape(-1, modes) @ patterns).reshape(-1, modes, polarizations)
+        root = snippet.band.factors.root
+        shapes = np.dot(root.reshape(-1, modes), patterns).reshape(-1, modes, polarizations)
         left = outside_span(snippet.aligned_data, shapes)
         start_s, end_s = self.joint.waveform.template.span_s
         return snippet.near(left, start_s, end_s, modes - polarizations)[1]
@@ -169,7 +170,7 @@ class SkyHypothesis(Hypothesis):
     def snr_series(self, lags: Integers) -> Reals:
         waveform = self.joint.waveform
         patterns = self.joint.patterns
-        overlaps = waveform.spectrum.conj()[:, None] * (self._snippet.matched @ patterns)
+        overlaps = waveform.spectrum.conj()[:, None] * np.dot(self._snippet.matched, patterns)
         z = self._snippet.series_at(overlaps, lags)
         covariance = ridged_inverse(patterns.T @ waveform.information @ patterns, 0)
         return np.asarray(np.sqrt(np.abs(quadratic_forms(z, covariance))))

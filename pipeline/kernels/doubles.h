@@ -1,12 +1,12 @@
-/* Four double-precision numbers that are worked on at once, and small helps with complex ones. */
+/* Several double-precision numbers that are worked on at once, and sums of complex ones. */
 #pragma once
 
 #include "floats.h"
 
-enum { DOUBLE_LANES = 4 };
+enum { DOUBLE_LANES = VECTOR_BYTES / sizeof(double) };
 
 /* As large as `Floats`, so `vector_scratch` has room for either. */
-typedef double Doubles __attribute__((vector_size(8 * DOUBLE_LANES), aligned(8), may_alias));
+typedef double Doubles __attribute__((vector_size(VECTOR_BYTES), aligned(8), may_alias));
 
 typedef struct {
     Doubles re;

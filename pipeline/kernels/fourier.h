@@ -18,15 +18,20 @@ typedef struct {
 static inline Transform plan_transform(Call *call, Index size) {
     require(call, size > 0 && size <= 1 << 28 && !(size & (size - 1)), "the size is no power of 2");
     if (call->failed) return (Transform){0};
-    Transform plan = {size, vector_scratch(call, size / 4 + 1), vector_scratch(call, 2 * size)};
+    Transform plan = {.size = size};
+    plan.roots = vector_scratch(call, size / DOUBLE_LANES + 1);
+    plan.series = vector_scratch(call, 2 * size);
     if (call->failed) return plan;
-    complex128 *roots = (complex128 *)plan.series;
+    complex128 *roots = (complex128 *)plan.series; /* which is still free */
     roots[0] = 1;
     for (Index known = 1; known < size / 2; known *= 2) {
         complex128 step = phase_factor(2 * M_PI * known / size);
         for (Index k = 0; k < known; k++) roots[known + k] = roots[k] * step;
     }
-    for (Index k = 0; k < size; k++) plan.roots[k] = ((double *)roots)[k];
+    for (Index k = 0; k < size / 2; k++) {
+        plan.roots[2 * k] = creal(roots[k]);
+        plan.roots[2 * k + 1] = cimag(roots[k]);
+    }
     return plan;
 }
 

@@ -17,11 +17,12 @@ KERNEL(pattern_table) {
         double along = sine ? y / sine : 0;
         double frame[3][3] = {{across * z, along, x}, {-along * z, across, y}, {sine, 0, z}};
         for (Index p = 0; p < size(call, 'p'); p++) {
+            const double *tensor = tensors + 9 * p;
             double half[3][3] = {0};
             double turned[9] = {0};
             for (int i = 0; i < 3; i++)
                 for (int j = 0; j < 3; j++)
-                    for (int k = 0; k < 3; k++) half[i][j] += frame[i][k] * tensors[9 * p + 3 * k + j];
+                    for (int k = 0; k < 3; k++) half[i][j] += frame[i][k] * tensor[3 * k + j];
             for (int i = 0; i < 3; i++)
                 for (int j = 0; j < 3; j++)
                     for (int k = 0; k < 3; k++) turned[3 * i + j] += half[i][k] * frame[j][k];
@@ -105,13 +106,14 @@ INLINE void power_in_lanes(
 }
 
 VECTORIZED void power_everywhere(const Problem *problem, int kinds, int modes, double *power) {
+    const Index whole = problem->count - problem->count % DOUBLE_LANES;
     Index first = 0;
     /* The usual sizes as constants, which lets the compiler keep the sums in registers. */
-    for (; modes == 5 && kinds == 1 && first + DOUBLE_LANES <= problem->count; first += DOUBLE_LANES)
+    for (; modes == 5 && kinds == 1 && first < whole; first += DOUBLE_LANES)
         power_in_lanes(problem, 1, 5, first, DOUBLE_LANES, power);
-    for (; modes == 5 && kinds == 2 && first + DOUBLE_LANES <= problem->count; first += DOUBLE_LANES)
+    for (; modes == 5 && kinds == 2 && first < whole; first += DOUBLE_LANES)
         power_in_lanes(problem, 2, 5, first, DOUBLE_LANES, power);
-    for (; first + DOUBLE_LANES <= problem->count; first += DOUBLE_LANES)
+    for (; first < whole; first += DOUBLE_LANES)
         power_in_lanes(problem, kinds, modes, first, DOUBLE_LANES, power);
     if (first < problem->count)
         power_in_lanes(problem, kinds, modes, first, problem->count - first, power);

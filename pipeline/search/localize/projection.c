@@ -29,7 +29,8 @@ KERNEL(best_amplitudes) {
     const Index n = size(call, 'n');
     for (Index k = 0; k < n; k++) z[k] = inner(spectrum, 1, matched + k, n, count);
     weigh_table(spectrum, table, count, 2 * n * n, (double *)information);
-    require(call, invert_with_ridge(information, n, RIDGE, work, inverse), "the matrix is singular");
+    bool regular = invert_with_ridge(information, n, RIDGE, work, inverse);
+    require(call, regular, "the matrix is singular");
     for (Index k = 0; k < n; k++) {
         amplitudes[k] = 0;
         for (Index j = 0; j < n; j++) amplitudes[k] += inverse[k * n + j] * z[j];
@@ -105,7 +106,8 @@ KERNEL(likelihood_derivatives) {
     for (int p = 0; p < 3; p++)
         for (Index k = 0; k < n; k++) {
             complex128 left = inner(coupling + p * n, 1, inverse + k, n, n);
-            for (int q = 0; q < 3; q++) free_curvature[3 * p + q] -= creal(left * coupling[q * n + k]);
+            for (int q = 0; q < 3; q++)
+                free_curvature[3 * p + q] -= creal(left * coupling[q * n + k]);
         }
 }
 

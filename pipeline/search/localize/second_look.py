@@ -156,7 +156,7 @@ def bank_over_time(
 ) -> Reals:
     """Each template's statistic between these samples, in single precision: (templates, samples).
 
-    It takes an FFT of `size` for each template and mode. Compiled, eight are done at once.
+    It takes an FFT of `size` for each template and mode. Compiled, several are done at once.
     """
     # Given padded input and its default scaling, numpy stays in single precision and transforms
     # several rows at once, which is seven times as fast.

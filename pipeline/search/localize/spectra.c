@@ -41,7 +41,8 @@ KERNEL(spectrum_in) {
         if (!call->failed) places[k] = -bins[k] & (plan.size - 1);
     }
     if (call->failed) return;
-    transform_columns(&plan, samples, rows, size(call, 'c'), lanes, places, size(call, 'f'), spectrum);
+    const Index columns = size(call, 'c');
+    transform_columns(&plan, samples, rows, columns, lanes, places, size(call, 'f'), spectrum);
 }
 
 KERNEL(series_between) {
@@ -58,16 +59,16 @@ KERNEL(series_between) {
     Row *lanes = vector_scratch(call, 2 * rows);
     if (call->failed) return;
     for (Index k = 0; k < size(call, 't'); k++) places[k] = first + k;
-    transform_columns(&plan, spectra, rows, size(call, 'c'), lanes, places, size(call, 't'), series);
+    const Index columns = size(call, 'c');
+    transform_columns(&plan, spectra, rows, columns, lanes, places, size(call, 't'), series);
 }
 
 VECTORIZED void project_each(
     const complex128 *data, const complex128 *responses, Index count, Index channels, Index n,
     complex128 *out
 ) {
-    for (Index f = 0; f < count; f++)
-        for (Index k = 0; k < n; k++)
-            out[f * n + k] = inner(responses + f * channels * n + k, n, data + f * channels, 1, channels);
+    for (Index f = 0; f < count; f++, responses += channels * n, data += channels)
+        for (Index k = 0; k < n; k++) out[f * n + k] = inner(responses + k, n, data, 1, channels);
 }
 
 KERNEL(project) {

@@ -23,7 +23,8 @@ typedef struct {
 } Shape;
 
 INLINE void make_shape(
-    const Signal *signal, bool is_ringdown, bool is_burst, double tau_s, double offset_hz, Shape *shape
+    const Signal *signal, bool is_ringdown, bool is_burst, double tau_s, double offset_hz,
+    Shape *shape
 ) {
     double size = 1e-300;
     double sum_hz = 0;

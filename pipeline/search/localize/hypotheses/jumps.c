@@ -30,8 +30,8 @@ VECTORIZED void fit_each_slip(
             }
             size += 2 * (c.re * sum.re + c.im * sum.im);
 
-            complex128 step = one_sample[k] * one_sample[k];
-            step *= step;
+            complex128 step = one_sample[k];
+            for (int power = 1; power < DOUBLE_LANES; power *= 2) step *= step;
             Doubles re = turned[k].re * creal(step) - turned[k].im * cimag(step);
             turned[k].im = turned[k].re * cimag(step) + turned[k].im * creal(step);
             turned[k].re = re;

@@ -1,7 +1,9 @@
 #include "doubles.h"
 
 /* The size that has `rank` smaller ones before it, among every `stride`th of the values. */
-static double ranked_size(const double *values, Index count, Index stride, Index rank, double *low) {
+static double ranked_size(
+    const double *values, Index count, Index stride, Index rank, double *low
+) {
     for (Index k = 0; k <= rank; k++) low[k] = INFINITY;
     for (Index n = 0; n < count; n += stride) {
         double size = fabs(values[n]);
@@ -15,7 +17,9 @@ static double ranked_size(const double *values, Index count, Index stride, Index
 }
 
 /* Of the triangular mean. Returns the greatest size of a sample. */
-static double level_changes(const double *row, Index count, Index length, double *sums, double *changes) {
+static double level_changes(
+    const double *row, Index count, Index length, double *sums, double *changes
+) {
     /* A running mean is a difference of running sums. Without the offset they stay small. */
     double once = 0;
     double twice = 0;

@@ -80,7 +80,7 @@ class Stream:
     def _run_ahead(self, job: Callable[[], NoiseFit]) -> Callable[[], NoiseFit]:
         def prepared() -> NoiseFit:
             fit = job()
-            fit.model.band  # noqa: B018  (made now, so that no candidate waits for it)
+            fit.model.band.factors  # noqa: B018  (made now, so that no candidate waits for it)
             give_back_holes()
             return fit
 

@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from pipeline.search.samples import SearchResult, search_samples
     from pipeline.transport.sender import Sender
 
+__version__ = "0.1.0"
+
 __all__ = [
     "Candidate",
     "Coincidence",

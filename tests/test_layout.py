@@ -10,6 +10,7 @@ import pipeline
 ROOT = Path(pipeline.__file__).parent
 PACKAGES = [
     "errors",
+    "heap",
     "logs",
     "kernels",
     "physics",
@@ -76,7 +77,7 @@ def test_each_part_imports_only_those_before_it(package, order):
         for name in imports(path):
             if name.startswith(f"{package}."):
                 other = name.removeprefix(f"{package}.").split(".")[0]
-                if other in pipeline.__all__:
+                if other in (*pipeline.__all__, "__version__"):
                     continue
                 if order.index(other) > order.index(own):
                     backwards.append(f"{path.relative_to(ROOT)} imports {name}")

@@ -65,7 +65,7 @@ def command(
     """
     import structlog
 
-    from pipeline import logs
+    from pipeline import heap, logs
     from pipeline.config.schema import load_config
     from pipeline.files.replacing import refuse_overwriting, replacing
     from pipeline.formats.lists import CandidateList, json_line
@@ -92,6 +92,8 @@ def command(
             )
         else:
             replay = Replay(search_setup(config), time.time_ns())
+            heap.reuse_large_arrays()
+            heap.exempt_from_collection()
             frames = read_sources(recordings, config, advance, join=True, options=files)
             with found:
                 for result in replay.search(frames):

@@ -1,13 +1,14 @@
 """Which description of the antenna, and which software, made a candidate."""
 
 import hashlib
+import os
 from dataclasses import dataclass
 from functools import cache
-from importlib.metadata import version
 from pathlib import Path
 
 import msgspec
 
+from pipeline import __version__
 from pipeline.config.schema import Config
 
 _SOURCES = (".py", ".c", ".h")
@@ -44,8 +45,10 @@ def calibration_name(config: Config) -> str:
 @cache
 def software() -> str:
     """The version, and a digest of the source, which tells apart checkouts of one version."""
-    package = Path(__file__).parent.parent
     digest = hashlib.sha256()
-    for path in sorted(path for path in package.rglob("*.*") if path.suffix in _SOURCES):
-        digest.update(path.read_bytes())
-    return f"spherewatch {version('spherewatch')}+{digest.hexdigest()[:8]}"
+    for folder, subfolders, names in os.walk(Path(__file__).parent.parent):
+        subfolders[:] = sorted(name for name in subfolders if name != "__pycache__")
+        for name in sorted(names):
+            if name.endswith(_SOURCES):
+                digest.update(Path(folder, name).read_bytes())
+    return f"spherewatch {__version__}+{digest.hexdigest()[:8]}"

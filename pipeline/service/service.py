@@ -15,13 +15,13 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from pipeline.config.schema import load_config
 from pipeline.errors import InputError
+from pipeline.heap import exempt_from_collection, keep_large_arrays_apart
 from pipeline.journal.calibrations import load_tracking
 from pipeline.journal.journal import Journal
 from pipeline.journal.warm_state import WarmState
 from pipeline.kernels import NOT_COMPILED, all_compiled
 from pipeline.page.routes import Page
 from pipeline.search.setup import search_setup
-from pipeline.service.heap import keep_large_arrays_apart
 from pipeline.service.live_view import LiveView
 from pipeline.service.metrics import Metrics
 from pipeline.service.recovery import RecoveryServer
@@ -110,6 +110,7 @@ class Service:
         stop = threading.Event()
         sys.setswitchinterval(_SWITCH_S)
         keep_large_arrays_apart()
+        exempt_from_collection()
 
         def supervised(task: Callable[[], None]) -> None:
             try:

@@ -11,6 +11,7 @@ from queue import SimpleQueue
 
 from pipeline.config.schema import Config
 from pipeline.formats.frames import FrameDecoder, FrameError
+from pipeline.heap import give_back_holes
 from pipeline.logs import Throttled
 from pipeline.physics.gpstime import NS
 from pipeline.search.condition.timeline import BREAKS, OUTCOMES
@@ -23,7 +24,6 @@ from pipeline.search.trigger.dispatch import Trigger
 from pipeline.search.trigger.generator import MODEL_EVENTS
 from pipeline.search.trigger.state import State
 from pipeline.service.backlog import CAPACITY, Backlog, Job
-from pipeline.service.heap import give_back_holes
 from pipeline.service.metrics import Metrics
 from pipeline.service.rotation import RotatingRecorder
 from pipeline.transport.sockets import Context

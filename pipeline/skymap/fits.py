@@ -2,10 +2,10 @@
 
 import io
 from collections.abc import Callable
-from importlib.metadata import version
 
 import numpy as np
 
+from pipeline import __version__
 from pipeline.errors import InputError, require
 from pipeline.events.coincidence import has_injection
 from pipeline.events.records import Record
@@ -59,7 +59,7 @@ def skymap_fits(record: Record) -> bytes:
             ("OBJECT", _ascii(record.get("id", ""))),
             ("INSTRUME", ",".join(map(_ascii, antennas_of(record)))),
             ("DATE-OBS", utc_text(gps_ns).removesuffix("Z"), "UTC"),
-            ("CREATOR", f"spherewatch {version('spherewatch')}"),
+            ("CREATOR", f"spherewatch {__version__}"),
             ("TESTDATA", is_test(record), "Simulated, replayed or injected"),
         ]
     )

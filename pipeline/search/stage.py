@@ -30,6 +30,7 @@ from pipeline.search.trigger.state import Change, Phase, State, StateMachine
 from pipeline.search.trigger.whitened import Listener
 
 _BATCH_SAMPLES = 1 << 16  # of each channel: more would fall out of the processor's cache
+_IDLE_BATCH_STEPS = 1.5
 _FAULT_WORDS = {
     "not_finite": "is not finite",
     "stuck": "is stuck at one value",
@@ -141,14 +142,15 @@ class TriggerStage:
     def due(self) -> bool:
         """Whether to `process` now, for the least latency.
 
-        While nothing is waiting, very short frames are gathered into half a step.
+        A pass costs much the same for two steps as for one. A crossing must wait most of a step
+        for its sidelobes anyway, so while none is waiting, saving every other pass adds little.
         """
         model = self.generator.model
         if model and model.whitening.resonators:  # a pass costs as much as the filter is long
             return self.unprocessed > model.filter_delay * self._baseband.decimation / 4
         if self.generator.waiting or self._dispatch.waiting or self._triggers:
             return self.unprocessed > 0
-        return self.unprocessed > self._baseband.raw_step // 2
+        return self.unprocessed > _IDLE_BATCH_STEPS * self._baseband.raw_step
 
     @property
     def state(self) -> State:

@@ -123,6 +123,7 @@ class Baseband:
         # Real samples times pairs of reals is half the work.
         self._matrix: Array = matrix if heterodyne_hz else matrix.view(float)
         self._earlier_taps = matrix[: self._half + 1, 0].astype(np.complex64)
+        self._by_kernel = self.decimation > 1 and is_compiled(decimate)
 
     def _half_length(self) -> int:
         """Of a Kaiser window whose stop band starts where aliases would fall into the search band.
@@ -157,7 +158,7 @@ class Baseband:
 
     def in_single(self, raw: Reals) -> Complexes:
         """The same of real samples in single precision, which is several times as fast."""
-        if self.decimation > 1 and is_compiled(decimate):
+        if self._by_kernel:
             return decimate(raw.T, self._earlier_taps, int(self.decimation))
         products = _strided_product(raw.T, self._matrix.astype(np.float32), self.hop)
         return np.asarray(products.view(np.complex64).reshape(raw.shape[1], -1).T, complex)

@@ -15,7 +15,7 @@ def keep_large_arrays_apart() -> None:
 
 
 def reuse_large_arrays() -> None:
-    """For a replay, which would spend a twentieth of its time on being given fresh pages."""
+    """For recorded data, whose search would spend up to a fifth of its time on fresh pages."""
     _set_thresholds(_LARGEST_THRESHOLD_BYTES, 2 * _LARGEST_THRESHOLD_BYTES)
 
 

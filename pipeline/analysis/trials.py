@@ -90,7 +90,8 @@ def _shared(replay: Replay) -> dict[int, object]:
     """A memo for `copy.deepcopy`, of the large things that the search never changes."""
     stage = replay.stage
     setup = stage.setup
-    things = [setup, *vars(setup).values(), stage.generator.model]
+    generator = stage.generator
+    things = [setup, *vars(setup).values(), generator.model, generator.fit, generator.antenna]
     return {id(thing): thing for thing in things}
 
 

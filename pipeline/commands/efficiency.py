@@ -59,8 +59,10 @@ def command(
     found against hrss, the root of the integral of h+² + h×² over time.
     """
     from pipeline.analysis import measure_efficiency
+    from pipeline.heap import reuse_large_arrays
 
     plot = _analysis.prepare(out, plot, no_plot, [config_path, *recordings, *wave_files])
+    reuse_large_arrays()
     with _analysis.progress_bars() as progress:
         result = measure_efficiency(
             config_path,

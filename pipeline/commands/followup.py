@@ -78,6 +78,7 @@ def command(
     from dataclasses import replace
 
     from pipeline.analysis import Target, follow_up, read_notice
+    from pipeline.heap import reuse_large_arrays
 
     named = [path for path in (notice, skymap) if path]
     plot = _analysis.prepare(out, plot, no_plot, [config_path, *recordings, *wave_files, *named])
@@ -88,6 +89,7 @@ def command(
     else:
         raise InputError("--gps and --notice: give one or the other")
     region = _region(direction, error_deg, skymap)
+    reuse_large_arrays()
     with _analysis.progress_bars() as progress:
         result = follow_up(
             config_path,

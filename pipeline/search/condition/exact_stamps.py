@@ -32,6 +32,17 @@ class _Held(NamedTuple):
     valid: bool
 
 
+class _Mark(NamedTuple):
+    """One sample of each row, by which a repeated frame is known."""
+
+    gps_ns: int
+    values: list[complex]
+
+    def __deepcopy__(self, memo: dict[int, object]) -> "_Mark":
+        """It never changes, and a search that is copied has thousands."""
+        return self
+
+
 class ExactStamps:
     def __init__(self, line: Line) -> None:
         self._line = line
@@ -43,7 +54,7 @@ class ExactStamps:
         self._baselines: deque[tuple[int, int]] = deque(maxlen=2)  # sample, and its stamp
         self._last: Array | None = None
         self._held: list[_Held] = []
-        self._marks: deque[tuple[int, list[complex]]] = deque(maxlen=_MARKS)
+        self._marks: deque[_Mark] = deque(maxlen=_MARKS)
         self._next_mark = 0
         self._mark_every = math.ceil(line.rate_hz / _MARKS_PER_SECOND)
 
@@ -93,7 +104,7 @@ class ExactStamps:
         while self._next_mark < clock.length + samples.shape[1]:
             column = self._next_mark - clock.length
             mark_ns = gps_ns + round(column * self._sample_ns)
-            self._marks.append((mark_ns, samples[:, column].tolist()))
+            self._marks.append(_Mark(mark_ns, samples[:, column].tolist()))
             self._next_mark += self._mark_every
         return [line.extend(clock, samples, outcome)]
 
@@ -173,7 +184,7 @@ class ExactStamps:
     def _follow(self) -> list[Piece]:
         gps_ns = self._held[0].gps_ns
         self._line.jump(self._ahead_ns(gps_ns))
-        while self._marks and self._marks[-1][0] >= gps_ns:
+        while self._marks and self._marks[-1].gps_ns >= gps_ns:
             self._marks.pop()
         return self._release("accepted")
 
@@ -187,7 +198,7 @@ class ExactStamps:
     def _seen_before(self) -> bool:
         for frame in self._held[-2:]:
             earliest_ns = frame.gps_ns - self.tolerance_ns
-            index = bisect_left(self._marks, earliest_ns, key=lambda mark: mark[0])
+            index = bisect_left(self._marks, earliest_ns, key=lambda mark: mark.gps_ns)
             if index < len(self._marks):
                 gps_ns, values = self._marks[index]
                 column = max(0, round((gps_ns - frame.gps_ns) / self._sample_ns))
@@ -200,7 +211,7 @@ class ExactStamps:
     def _drop(self) -> None:
         for frame in self._held:
             ahead_ns = self._ahead_ns(frame.gps_ns)
-            remembered = self._marks and self._marks[0][0] <= frame.gps_ns and ahead_ns < 0
+            remembered = self._marks and self._marks[0].gps_ns <= frame.gps_ns and ahead_ns < 0
             detail = f"{ahead_ns / NS:+.9g} s from its place"
             self._line.on_event("repeated" if remembered else "stray", detail)
         self._held = []

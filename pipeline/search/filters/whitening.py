@@ -4,6 +4,7 @@ Its order is chosen from the data. It is causal and short, and cancels resonance
 any spectrum of the same data could resolve.
 """
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -94,6 +95,10 @@ class Chunk:
         self.weight = weight
         self.past = self.samples[:0] if past is None else past
         self._products: Complexes = np.empty(0, complex)
+
+    def __deepcopy__(self, memo: dict[int, object]) -> "Chunk":
+        """Its arrays are never changed, so a copy of the search can share them."""
+        return copy.copy(self)
 
     def with_past(self, count: int) -> int:
         """How many of its samples have so many others before them, those of `past` included."""

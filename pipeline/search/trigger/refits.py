@@ -7,6 +7,7 @@ replay when it is due; both go on with the same model from the same sample.
 
 import math
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple, TypeAlias
 
 from pipeline.search.filters.model import Model
@@ -29,8 +30,8 @@ RunAhead: TypeAlias = Callable[[Job], Job]
 
 
 def when_due(job: Job) -> Job:
-    """The `RunAhead` that starts nothing early."""
-    return job
+    """The `RunAhead` that starts nothing early. Copies of a search share the one result."""
+    return cache(job)
 
 
 class Refit(NamedTuple):

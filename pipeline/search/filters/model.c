@@ -59,11 +59,14 @@ KERNEL(independent_values) {
         for (Index i = 0; i < modes; i++)
             density[f] += creal(information[(f * modes + i) * modes + i]);
     }
+    /* A large bank takes milliseconds, in a refit that must not hold up a candidate. */
+    Py_BEGIN_ALLOW_THREADS
     for (Index t = 0; t < size(call, 't'); t++) {
         const complex128 *precision = precisions + t * modes * modes;
         const double *gain = gains + t * bins;
         values[t] = of_template(gain, precision, information, density, bins, modes, room);
     }
+    Py_END_ALLOW_THREADS
 }
 
 MODULE(EXPORT(independent_values))

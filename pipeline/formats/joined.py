@@ -95,7 +95,7 @@ def _steady(block: bytes, decode: FrameDecoder) -> tuple[Frame | None, int]:
 
 def _layout(block: bytes) -> tuple[int, dict[object, tuple[int, int]]]:
     """The size of the first map, and the bytes that each of its values takes."""
-    unpacker = msgpack.Unpacker(BytesIO(block), max_array_len=0, max_map_len=0)
+    unpacker = msgpack.Unpacker(BytesIO(block), read_size=1 << 14, max_array_len=0, max_map_len=0)
     places = {}
     for _ in range(unpacker.read_map_header()):
         key = unpacker.unpack()

@@ -24,7 +24,7 @@ from pipeline.demo.station import Station
 from pipeline.journal.database import FILE_NAME, open_for_writing
 from pipeline.journal.lineage import new_name
 from pipeline.physics.gpstime import NS, gps_ns_from_unix
-from pipeline.simulate.broadcast import wall_s
+from pipeline.simulate.broadcast import Pace
 
 ROW_BYTES = 4096  # one candidate of the usual size fills one of SQLite's pages
 QUIET_S = 15.0
@@ -104,9 +104,8 @@ def start(folder, resources):
         station.listen(0.02)
     search = station.config.search
     hurry_s = search.warmup_s + 1
-    lead_ns = round((hurry_s - wall_s(hurry_s, 1, hurry_s)) * NS)
     injections = programme(hurry_s + 2, search.band_hz, 1)
-    station.play(injections, 1, gps_ns_from_unix(time.time_ns()) - lead_ns, hurry_s)
+    station.play(injections, 1, Pace(1, hurry_s))
     while len(station.heard) < 2:
         station.listen(0.02)
     return station

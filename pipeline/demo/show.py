@@ -17,9 +17,8 @@ from pipeline.demo.programme import EVERY_S, earlier_disturbances, programme
 from pipeline.demo.scorecard import Scorecard, describe_background, describe_calibration
 from pipeline.demo.station import NOISE_S, Station
 from pipeline.events.coincidence import Coincidence
-from pipeline.physics.gpstime import NS, gps_ns_from_unix
 from pipeline.simulate import Injection
-from pipeline.simulate.broadcast import wall_s
+from pipeline.simulate.broadcast import Pace
 
 # Beyond the events' own time. With the default number of them, even a failure ends within a minute.
 _SPARE_S = 35.0
@@ -130,18 +129,16 @@ class _Show:
         search = first.config.search
         disturbed_s = search.warmup_s + 2
         hurry_s = disturbed_s + _BACKGROUND_S
-        # So far in the past that the stream meets the clock as the hurry ends.
-        gained_s = hurry_s - wall_s(hurry_s, 1, hurry_s)
-        start_gps_ns = gps_ns_from_unix(time.time_ns()) - round(gained_s * NS)
+        pace = Pace(1, hurry_s)
 
         def shown() -> Iterator[Injection]:
             return itertools.islice(programme(hurry_s + 2, search.band_hz, seed), events)
 
         earlier = list(earlier_disturbances(disturbed_s, hurry_s).injections(search.band_hz, seed))
-        first.play(itertools.chain(earlier, shown()), 2 * seed, start_gps_ns, hurry_s)
+        first.play(itertools.chain(earlier, shown()), 2 * seed, pace)
         for station in others:
             waves = (injection for injection in shown() if injection.cause == "wave")
-            station.play(waves, 2 * seed + 1, start_gps_ns, hurry_s)
+            station.play(waves, 2 * seed + 1, pace)
 
         click.echo(f"Hurrying through {hurry_s:g} s of data, to learn its noise and its habits...")
         found = []

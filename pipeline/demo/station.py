@@ -24,7 +24,7 @@ from pipeline.network.source import Source
 from pipeline.physics.gpstime import NS, gps_ns_from_unix
 from pipeline.search.provenance import calibration_name
 from pipeline.simulate import Injection, Simulator, Truth, as_built, with_imperfect_readout
-from pipeline.simulate.broadcast import broadcasting
+from pipeline.simulate.broadcast import Pace, broadcasting
 
 NOISE_S = 30
 """Of the noise from which an antenna is calibrated."""
@@ -90,15 +90,12 @@ class Station:
         self.service.process.send_signal(signal.SIGHUP)
         return calibration_name(calibration.built)
 
-    def play(
-        self, injections: Iterable[Injection], seed: int, start_gps_ns: int, hurry_s: float
-    ) -> None:
+    def play(self, injections: Iterable[Injection], seed: int, pace: Pace) -> None:
         def feed() -> None:
-            simulator = Simulator(self._true_antenna, seed, start_gps_ns=start_gps_ns)
+            simulator = Simulator(self._true_antenna, seed, start_gps_ns=pace.start_gps_ns)
             simulator.schedule(injections, self.truths.append)
-            for _ in self._sender.play(
-                simulator.timed_frames(math.inf, _FRAME_SAMPLES, "<f4"), 1.0, hurry_s
-            ):
+            timed = simulator.timed_frames(math.inf, _FRAME_SAMPLES, "<f4")
+            for _ in self._sender.play(timed, pace):
                 pass
 
         self.feeding = self._thread.submit(feed)

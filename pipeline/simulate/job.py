@@ -1,7 +1,6 @@
 """One run of the simulator, to a recording or to a socket."""
 
 import math
-import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass
@@ -19,8 +18,8 @@ from pipeline.config.schema import Config, config_text, load_config
 from pipeline.errors import InputError
 from pipeline.files.replacing import refuse_overwriting, replacing
 from pipeline.formats.frames import MAX_FRAME_BYTES
-from pipeline.physics.gpstime import NS, gps_ns_from_unix
-from pipeline.simulate.broadcast import Broadcast, broadcasting, wall_s
+from pipeline.physics.gpstime import NS
+from pipeline.simulate.broadcast import Broadcast, Pace, broadcasting
 from pipeline.simulate.injection import Cause, Shape
 from pipeline.simulate.population import MIN_INTERVAL_S, Population
 from pipeline.simulate.scenario import AsBuilt, ImperfectReadout, Scenario, load_scenario
@@ -101,12 +100,13 @@ def run(job: Job, stop: Event) -> None:
             if job.wait or job.hurry:
                 sender.wait_for_subscriber()
         hurry_s = design.search.warmup_s + _SETTLING_S / 2 if job.hurry else 0.0
-        simulator = scenario.simulator(design, job.seed, _start_gps_ns(job, hurry_s), truths.expect)
+        pace = Pace(job.speed, hurry_s)
+        simulator = scenario.simulator(design, job.seed, _start_gps_ns(job, pace), truths.expect)
         timed = simulator.timed_frames(
             job.seconds or math.inf, _frame_samples(job, design), job.dtype
         )
         if sender:
-            sent = sender.play(timed, job.speed, hurry_s)
+            sent = sender.play(timed, pace)
         elif recording:
             sent = _record(timed, recording, job, stop)
         count = 0
@@ -199,15 +199,10 @@ def _frame_samples(job: Job, config: Config) -> int:
     )
 
 
-def _start_gps_ns(job: Job, hurry_s: float) -> int:
+def _start_gps_ns(job: Job, pace: Pace) -> int:
     if job.start_gps is not None:
         return round(Decimal(repr(job.start_gps)) * NS)
-    if job.out:
-        return DEFAULT_START_GPS_NS
-    # So far in the past that the stream meets the clock as the hurry ends.
-    return gps_ns_from_unix(time.time_ns()) - round(
-        (hurry_s - wall_s(hurry_s, job.speed, hurry_s)) * NS
-    )
+    return DEFAULT_START_GPS_NS if job.out else pace.start_gps_ns
 
 
 def _sender(job: Job, config: Config, stop: Event) -> AbstractContextManager[Broadcast]:

@@ -11,50 +11,30 @@ from typing import TYPE_CHECKING
 import click
 
 from pipeline.commands._files import file_options
+from pipeline.commands._options import config_argument, recordings_argument, split_options
 from pipeline.errors import InputError
 
 if TYPE_CHECKING:
+    from pipeline.archive.workers import Split
     from pipeline.formats.file_options import FileOptions
 
 
 @click.command("replay")
-@click.argument("config_path", metavar="CONFIG", type=click.Path(path_type=Path))
-@click.argument(
-    "recordings", metavar="RECORDING...", nargs=-1, required=True, type=click.Path(path_type=Path)
-)
+@config_argument
+@recordings_argument
 @click.option(
     "--out",
     required=True,
     type=click.Path(path_type=Path),
     help="X.jsonl, for the candidates. The live time goes to X.segments.",
 )
-@click.option(
-    "--split",
-    is_flag=True,
-    help="Cut the work by time among Dask workers. The next three imply it.",
-)
-@click.option(
-    "--workers", type=click.IntRange(1, 1024), help="Local processes.  [default: one for each core]"
-)
-@click.option(
-    "--scheduler",
-    metavar="ADDRESS",
-    help="Use an existing Dask cluster, whose workers see the same files.",
-)
-@click.option(
-    "--piece-s",
-    type=click.IntRange(min=20),
-    help="Seconds of data in a piece.  [default: up to 3600]",
-)
+@split_options
 @file_options
 def command(
     config_path: Path,
     recordings: tuple[Path, ...],
     out: Path,
-    split: bool,
-    workers: int | None,
-    scheduler: str | None,
-    piece_s: int | None,
+    split: "Split | None",
     files: "FileOptions",
 ) -> None:
     """Search recorded data, exactly as the service would have.
@@ -74,8 +54,6 @@ def command(
     from pipeline.search.replay import Replay
     from pipeline.search.setup import search_setup
 
-    if workers and scheduler:
-        raise InputError("--workers: a cluster at --scheduler has its own; give one or the other")
     logs.configure()
     # So that drafts are removed and workers end.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -84,12 +62,10 @@ def command(
     _, summary_path = companions(out)
     refuse_overwriting([found.path, found.segments_path, summary_path], [config_path, *recordings])
     with _progress(sum(path.stat().st_size for path in recordings)) as advance:
-        if split or workers or scheduler or piece_s:
-            from pipeline.archive.split import Split, replay_split
+        if split:
+            from pipeline.archive.split import replay_split
 
-            summary, idle_reason = replay_split(
-                recordings, config, found, Split(workers, scheduler, piece_s), advance, files
-            )
+            summary, idle_reason = replay_split(recordings, config, found, split, advance, files)
         else:
             replay = Replay(search_setup(config), time.time_ns())
             heap.reuse_large_arrays()

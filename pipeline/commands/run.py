@@ -6,11 +6,12 @@ from pathlib import Path
 
 import click
 
+from pipeline.commands._options import config_argument
 from pipeline.commands._signals import endings, hangups
 
 
 @click.command("run")
-@click.argument("config_path", metavar="CONFIG", type=click.Path(path_type=Path))
+@config_argument
 def command(config_path: Path) -> int:
     """Search the live stream, and publish candidates.
 

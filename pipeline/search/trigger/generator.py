@@ -16,13 +16,7 @@ from pipeline.search.condition.buffers import RingBuffer
 from pipeline.search.filters.model import Model
 from pipeline.search.filters.resonators import longest_filter
 from pipeline.search.filters.whitening import SingularNoiseError
-from pipeline.search.noise.fitting import (
-    NO_MODEL,
-    PLAIN_ENOUGH_STEPS,
-    NoiseFit,
-    fit_noise,
-    model_of,
-)
+from pipeline.search.noise.fitting import NO_MODEL, NoiseFit, fit_noise, model_of
 from pipeline.search.noise.following import Antenna
 from pipeline.search.noise.history import NoiseHistory
 from pipeline.search.noise.monitor import Monitor, Verdict
@@ -31,13 +25,19 @@ from pipeline.search.noise.resonances import NoAntennaError, Spectra, UncoupledE
 from pipeline.search.provenance import Calibration
 from pipeline.search.trigger.clean import CHUNK_STEPS
 from pipeline.search.trigger.livetime import LiveTime
-from pipeline.search.trigger.refits import QUICK_TICKS, SLOW_TICKS, TICK, Refit, Refits, RunAhead
+from pipeline.search.trigger.refits import (
+    FEWEST_FIT_STEPS,
+    TICK,
+    Refit,
+    Refits,
+    RunAhead,
+    ticks_to_fit,
+)
 from pipeline.search.trigger.segment import Outcome, SegmentSearch
 from pipeline.search.trigger.state import Change, Phase, State, StateMachine
 from pipeline.search.trigger.whitened import Listener, WhitenedData
 
 MODEL_EVENTS = ("refit", "drifted", "broken", "restored", "relearnt")
-_FEWEST_FIT_STEPS = 48
 # The monitor's short memory is three ticks, so a change that it finds began within four.
 _SUSPECT_STEPS = 4 * TICK
 
@@ -80,7 +80,7 @@ class TriggerGenerator:
         self._active = active
         self._size = antenna.setup.baseband.step
         self._saved = saved
-        first_fit_steps = min(FIRST_FIT_STEPS, max(_FEWEST_FIT_STEPS, self._machine.warmup_steps))
+        first_fit_steps = min(FIRST_FIT_STEPS, max(FEWEST_FIT_STEPS, self._machine.warmup_steps))
         self._work: Relearning | SegmentSearch
         self._work = Relearning(history, antenna, active, saved, first_fit_steps)
         if saved:
@@ -89,7 +89,6 @@ class TriggerGenerator:
         self.in_segment = False
         self._samples = RingBuffer(len(active), complex, 0)
         self._gps_ns: Callable[[float], int] = round
-        self._drifted_last = False
         self._first_step = 0
         self._step = 0
         self._live_from: int | None = None
@@ -306,27 +305,17 @@ class TriggerGenerator:
         return False
 
     def _begin_refit(self, search: SegmentSearch, drifted: bool) -> None:
-        history = self.history
         self._store(search, search.clean.judged)
-        # Resonators mostly drift for want of data, so they are given a first try with all of them.
-        if drifted and (self._drifted_last or not search.model.whitening.resonators):
-            history.forget_half()
-        elif not drifted:
-            history.thin()
-        self._drifted_last = drifted
-        level = search.monitor.level
-        if history.steps < (FIRST_FIT_STEPS if drifted else _FEWEST_FIT_STEPS):
+        if not self._refits.trim(self.history, search.model, drifted):
             self._refits.schedule(search.model, self._machine.warmup_steps)
             self._end_warmup(search)
             return
-        chunks = history.for_refit(level / (1 + search.model.whitening.overfit))
+        level = search.monitor.level
+        chunks = self.history.for_refit(level / (1 + search.model.whitening.overfit))
         gps_ns = self._gps_ns(self._step * self._size)
         job = partial(fit_noise, chunks, self.antenna, self._active, gps_ns, self.fit)
-        whitening = search.model.whitening
-        quick = whitening.order <= PLAIN_ENOUGH_STEPS * self._size
-        ticks = QUICK_TICKS if quick or (drifted and not whitening.resonators) else SLOW_TICKS
-        if self._live_from is None:  # during the warm-up, no candidate can be delayed
-            ticks = 0
+        warming_up = self._live_from is None  # and so no candidate can be delayed
+        ticks = 0 if warming_up else ticks_to_fit(search.model, drifted)
         self._refits.begin(job, level, "drifted" if drifted else "refit", ticks)
 
     def _take_up_refit(self, search: SegmentSearch, refit: Refit) -> None:

@@ -1,4 +1,4 @@
-"""When the model is fitted again, and when each new one is taken up.
+"""When the model is fitted again, to which data, and when each new one is taken up.
 
 A fit takes up to a second or so, which must not delay a candidate. So it is begun at one tick and
 taken up a fixed number of ticks later. The service makes it in another thread meanwhile, and a
@@ -11,17 +11,19 @@ from functools import cache
 from typing import NamedTuple, TypeAlias
 
 from pipeline.search.filters.model import Model
-from pipeline.search.noise.fitting import NoiseFit
-from pipeline.search.noise.history import HISTORY_STEPS
+from pipeline.search.noise.fitting import PLAIN_ENOUGH_STEPS, NoiseFit
+from pipeline.search.noise.history import HISTORY_STEPS, NoiseHistory
+from pipeline.search.noise.relearning import FIRST_FIT_STEPS
 
 TICK = 16
 """Steps between the checks of the noise."""
 
 _REFIT_STEPS = HISTORY_STEPS // 2
 _SOONEST_STEPS = 512
-SLOW_TICKS = 12
+FEWEST_FIT_STEPS = 48
+_SLOW_TICKS = 12
 """From the start of a fit until it is taken up: three seconds, which the longest fits need."""
-QUICK_TICKS = 2
+_QUICK_TICKS = 2
 """For a short model, whose fit takes a tenth of a second, and for one that may soon break."""
 
 Job: TypeAlias = Callable[[], NoiseFit]
@@ -32,6 +34,13 @@ RunAhead: TypeAlias = Callable[[Job], Job]
 def when_due(job: Job) -> Job:
     """The `RunAhead` that starts nothing early. Copies of a search share the one result."""
     return cache(job)
+
+
+def ticks_to_fit(model: Model, drifted: bool) -> int:
+    """From the start of the fit that is to replace this model until it is taken up."""
+    whitening = model.whitening
+    quick = whitening.order <= PLAIN_ENOUGH_STEPS * model.baseband.step
+    return _QUICK_TICKS if quick or (drifted and not whitening.resonators) else _SLOW_TICKS
 
 
 class Refit(NamedTuple):
@@ -47,6 +56,7 @@ class Refits:
         self.ticks_left = 0
         """Until the next fit is begun, or the `pending` one is taken up."""
         self.pending: Refit | None = None
+        self._drifted_last = False
 
     def schedule(self, model: Model, warmup_steps: int) -> None:
         """When there is twice as much to fit to, as the warm-up ends, and at least every minute.
@@ -61,6 +71,16 @@ class Refits:
             steps = min(steps, warmup_steps)
         self.ticks_left = math.ceil(steps / TICK)
         self.pending = None
+
+    def trim(self, history: NoiseHistory, model: Model, drifted: bool) -> bool:
+        """Drops the data that the next fit should not see. Returns whether enough are left."""
+        # Resonators mostly drift for want of data, so they are given a first try with all of them.
+        if drifted and (self._drifted_last or not model.whitening.resonators):
+            history.forget_half()
+        elif not drifted:
+            history.thin()
+        self._drifted_last = drifted
+        return history.steps >= (FIRST_FIT_STEPS if drifted else FEWEST_FIT_STEPS)
 
     def begin(self, job: Job, level: float, reason: str, ticks: int) -> None:
         self.pending = Refit(self._run_ahead(job) if ticks else job, level, reason)

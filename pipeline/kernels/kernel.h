@@ -203,14 +203,6 @@ static inline void output_real(Call *call, double value) {
     if (!call->failed) give(call, PyFloat_FromDouble(value));
 }
 
-static inline void output_integer(Call *call, Index value) {
-    if (!call->failed) give(call, PyLong_FromSsize_t(value));
-}
-
-static inline void output_truth(Call *call, bool value) {
-    if (!call->failed) give(call, PyBool_FromLong(value));
-}
-
 /* None, the one result, or a tuple of them. */
 static inline PyObject *results_of(Call *call) {
     if (call->result_count < 2) return Py_NewRef(call->result_count ? call->results[0] : Py_None);
